@@ -1,0 +1,1 @@
+"""Results, statuses, checks, pytrees, bounds and mergeable sums."""

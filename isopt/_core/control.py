@@ -1,0 +1,95 @@
+"""Control flow that costs as little as it can, both outside and inside JAX's transformations.
+
+Compilation dominates most calls. Outside `jit` a stage that is not needed is never compiled;
+inside, it is skipped at run time, also under `vmap`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from isopt._core.pytrees import PyTree, select
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+# On a CPU these roughly halve compile time, and the programs run as fast.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether Python can read every leaf."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_eager() -> bool:
+    """Whether no JAX transformation is active."""
+    current = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == jax.extend.core.get_opaque_trace_state()
+
+
+@functools.cache
+def _compiler_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    known: dict[str, Any] = {}
+    for name, value in _QUICK_COMPILE.items() if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def compiled(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit`, with options for quick compilation. JAX allows those on an outermost call only."""
+
+    def decorate(fn: Callable[P, T]) -> Callable[P, T]:
+        nested = jax.jit(fn, static_argnames=static_argnames)
+
+        @functools.cache
+        def outermost() -> Callable[..., T]:
+            return jax.jit(fn, static_argnames=static_argnames, compiler_options=_compiler_options())
+
+        @functools.wraps(fn)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            return (outermost() if is_eager() else nested)(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+@jax.custom_batching.custom_vmap
+def lane_max(count: Array) -> Array:
+    """The largest value of an integer or boolean over all enclosing `vmap`s, itself unbatched."""
+    return count
+
+
+@lane_max.def_vmap
+def _lane_max_rule(axis_size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return lane_max(jnp.max(count, axis=0) if batched[0] else count), False
+
+
+def when(condition: ArrayLike, fn: Callable[[], T], default: T) -> T:
+    """`fn()` if the condition holds, else `default`. Under `vmap`, `fn` runs only if some lane needs it."""
+    if is_concrete(condition):
+        return fn() if condition else default
+    needed = lane_max(jnp.asarray(condition))
+    return jax.lax.cond(needed, lambda: select(condition, fn(), default), lambda: default)
+
+
+def repeat_while(condition: Callable[[T], ArrayLike], body: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop`, but a Python loop outside transformations, where `body` calls compiled stages."""
+    if not is_eager():
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state

@@ -1,0 +1,119 @@
+"""Why a result can or cannot be trusted."""
+
+import enum
+import inspect
+import os
+import warnings
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from isopt._core.control import is_concrete
+
+
+class ReliabilityWarning(UserWarning):
+    """Warns, outside `jit`, of a result that is not `ok`."""
+
+
+class Status(enum.IntEnum):
+    """The codes in a result's `status`. Each has a `message` that names the cause and a remedy.
+
+    Examples:
+        >>> import isopt
+        >>> isopt.Status(0).name
+        'OK'
+    """
+
+    message: str
+
+    def __new__(cls, code: int, message: str = "") -> Self:
+        member = int.__new__(cls, code)
+        member._value_, member.message = code, message
+        return member
+
+    OK = 0, "The error bar can be trusted."
+    NOT_FINITE = (
+        1,
+        "A log density or log weight was NaN or +inf, or a value with positive weight was not finite. "
+        "Return -inf where the density is zero, declare lower and upper, or guard the overflow.",
+    )
+    ZERO_WEIGHTS = (
+        2,
+        "Every weight is zero: the density was -inf at all draws. Start init inside the support, "
+        "declare lower and upper, or use a proposal that covers the target.",
+    )
+    BAD_BOUNDS = 3, "A lower bound is not below its upper bound, or is NaN. Check lower and upper."
+    NO_HITS = (
+        4,
+        "The function was zero at every draw, so the result is no evidence that the truth is zero. "
+        "Use a proposal that reaches where it is not zero; for a rare event, use isopt.probability.",
+    )
+    FEW_HITS = (
+        5,
+        "A handful of draws carry all the variance, so the error bar is a guess. Use more draws or a "
+        "proposal adapted to the function; for a rare event, use isopt.probability.",
+    )
+    LOW_ESS = (
+        6,
+        "The effective sample size is too small: the proposal misses most of the target. Use a better "
+        "proposal or more draws, reparameterise the model, or use MCMC.",
+    )
+    HEAVY_TAIL = (
+        7,
+        "The weights, or the weighted values, have a tail so heavy that their variance may be infinite. "
+        "Use a proposal with heavier tails or reparameterise, and check that the expectation exists.",
+    )
+    IMPROPER = (
+        8,
+        "The density seems to have no finite integral: it is flat or grows in some direction. "
+        "Add a proper prior, or declare lower and upper.",
+    )
+    INFINITE_DIVERGENCE = (
+        9,
+        "The divergence is infinite, because the proposal draws where the density is zero. "
+        "Use objective='forward_kl' or 'chi2', or a proposal with the target's support.",
+    )
+    OUT_OF_RANGE = (
+        10,
+        "The result overflows or underflows this precision. Rescale the function, check log_z, "
+        "or enable float64.",
+    )
+
+
+def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
+    """The status of the first `(failed, status)` pair that failed, else OK."""
+    status = jnp.int32(Status.OK)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def combine(*statuses: ArrayLike) -> Array:
+    """The first status that is not OK."""
+    return first_failure(*((jnp.not_equal(status, 0), status) for status in statuses))
+
+
+def describe(status: Any) -> str:
+    """The message of a status, or a count of the messages in a batch of them."""
+    codes = np.asarray(status)
+    if codes.ndim == 0:
+        return Status(int(codes)).message
+    counts = zip(*np.unique(codes, return_counts=True), strict=True)
+    return "\n".join(f"{n} of {codes.size}: {Status(int(code)).message}" for code, n in counts)
+
+
+def warn_unless_ok(status: Any) -> None:
+    """Warn at the user's call, if Python can read the status."""
+    if is_concrete(status) and np.any(np.asarray(status) != Status.OK):
+        warnings.warn(describe(status), ReliabilityWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    return depth

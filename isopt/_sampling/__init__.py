@@ -1,0 +1,1 @@
+"""Drawing from proposals: Sobol points, the streaming loop and chains."""

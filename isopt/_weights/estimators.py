@@ -1,0 +1,236 @@
+"""Estimates from log weights and values that the user already has."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from isopt._core.checks import as_log_weights, as_real, check_choice
+from isopt._core.control import compiled
+from isopt._core.layout import Layout, lists_to_arrays
+from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide
+from isopt._core.result import Estimate
+from isopt._core.status import Status, combine, first_failure, warn_unless_ok
+from isopt._core.sums import clean
+from isopt._weights.tails import diagnose_terms
+
+
+def as_values(values: PyTree, num_samples: int, name: str = "values") -> PyTree:
+    """A pytree whose every leaf has the samples on axis 0."""
+    values = lists_to_arrays(values)
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(values)]
+    if not shapes or any(shape[:1] != (num_samples,) for shape in shapes):
+        raise ValueError(
+            f"{name} must have {num_samples} samples on axis 0, one for each log weight, "
+            f"but is like {Layout.of(values)}."
+        )
+    return values
+
+
+def relative_weights(log_weights: Array) -> tuple[Array, Array]:
+    """Weights whose largest is 1, and the log of the factor that was taken out."""
+    reference = jax.lax.stop_gradient(finite_or(log_weights.max(), 0))
+    return jnp.exp(log_weights - reference), reference
+
+
+def norm(rows: Array) -> Array:
+    """The Euclidean length along the last axis, free of overflow and of NaN gradients at 0."""
+    scale = jax.lax.stop_gradient(jnp.abs(rows).max(-1, initial=0))
+    squares = (safe_divide(rows, scale[..., None]) ** 2).sum(-1)
+    return scale * jnp.sqrt(jnp.where(scale > 0, squares, 1))
+
+
+def with_rounding(stderr: Array, magnitude: Array) -> Array:
+    """Add the rounding error of a number of this magnitude."""
+    return norm(jnp.stack(jnp.broadcast_arrays(stderr, epsilon() * magnitude), axis=-1))
+
+
+def weighted_mean(weights: Array, rows: Array) -> tuple[Array, Array]:
+    """The mean under normalised weights, and the deviations from it. A second pass undoes rounding."""
+    centre = jax.lax.stop_gradient((weights * rows).sum(-1))
+    deviations = rows - centre[..., None]
+    correction = (weights * deviations).sum(-1)
+    return centre + correction, deviations - correction[..., None]
+
+
+def _log_mean(weights: Array, reference: Array) -> tuple[Array, Array]:
+    """log Ẑ and its error. Σ(w̄ − 1/N)² is 1/ESS − 1/N without the cancellation."""
+    total, count = weights.sum(), weights.size
+    log_z = jnp.where(total > 0, reference + jnp.log(jnp.where(total > 0, total, 1) / count), -jnp.inf)
+    stderr = with_rounding(norm(safe_divide(weights, total) - 1 / count), 1 + jnp.abs(finite_or(log_z, 0)))
+    return log_z, jnp.where(total > 0, stderr, jnp.inf)
+
+
+def _jackknife(normalised: Array, deviations: Array) -> Array:
+    """N·Î − (N − 1)·mean Î₋ᵢ − Î, from Î₋ᵢ = Î − w̄ᵢ(fᵢ − Î) / (1 − w̄ᵢ) and Σw̄(f − Î) = 0."""
+    count = normalised.size
+    # For the largest weight both factors cancel badly, so take them from the other draws.
+    is_top = jnp.arange(count) == normalised.argmax()
+    others = jnp.where(is_top, 0, normalised)
+    rest = (others**2 / (1 - others) * deviations).sum(-1)
+    top = -normalised.max() * safe_divide((others * deviations).sum(-1), others.sum())
+    return (count - 1) / count * (rest + top)
+
+
+@compiled("jackknife")
+def self_normalised(log_weights: Array, values: PyTree, jackknife: bool = False) -> Estimate:
+    """`snis` without its checks and its warning."""
+    layout = Layout.of(values, batch_axes=1)
+    log_weights, rows, invalid = clean(log_weights, layout.to_rows(values))
+    weights, reference = relative_weights(log_weights)
+    normalised = safe_divide(weights, weights.sum())
+    mean, deviations = weighted_mean(normalised, rows)
+    terms, num_invalid = normalised * deviations, invalid.sum(dtype=real_dtype())
+    no_hits = jnp.all(rows == 0) & (layout.size > 0)
+    diagnosis = diagnose_terms(jnp.vstack([normalised, terms]), num_invalid, no_hits=no_hits)
+    if jackknife:
+        mean += _jackknife(normalised, deviations)
+    log_z, log_z_stderr = _log_mean(weights, reference)
+    has_weight = weights.sum() > 0
+    return Estimate(
+        value=layout.unravel(jnp.where(has_weight, mean, jnp.nan)),
+        stderr=layout.unravel_errors(jnp.where(has_weight, with_rounding(norm(terms), mean), jnp.inf)),
+        num_evaluations=jnp.asarray(weights.size, real_dtype()),
+        log_z=log_z,
+        log_z_stderr=log_z_stderr,
+        dof=jnp.maximum(diagnosis.ess - 1, 1),
+        num_invalid=num_invalid,
+        **diagnosis._asdict(),
+    )
+
+
+def snis(log_weights: Any, values: PyTree, *, method: str = "plain") -> Estimate:
+    """The self-normalised estimate of E[f], for a target known up to a constant.
+
+    With w̄ the weights normalised to sum 1, Î = Σ w̄ f, and its squared error is Σ w̄² (f − Î)².
+    That error holds for independent draws. A draw with log weight −inf is ignored, whatever its value.
+
+    Args:
+        log_weights: log π − log q, shape `(N,)`.
+        values: f at the draws: an array or a pytree, with the samples on axis 0.
+        method: "plain", or "jackknife" for N·Î − (N − 1)·mean Î₋ᵢ, which removes the bias of
+            order 1/N in O(N) time.
+
+    Examples:
+        >>> import jax.numpy as jnp, isopt
+        >>> float(isopt.snis([0.0, 0.0, -jnp.inf], [1.0, 3.0, jnp.nan]).value)
+        2.0
+
+    References:
+        Owen (2013), Monte Carlo theory, methods and examples, section 9.2.
+    """
+    check_choice("method", method, ("plain", "jackknife"))
+    log_weights = as_log_weights(log_weights)
+    return self_normalised(log_weights, as_values(values, log_weights.size), method == "jackknife")._warn()
+
+
+@compiled()
+def standard(log_weights: Array, values: PyTree, log_z: Array) -> Estimate:
+    """`importance` without its checks and its warning."""
+    layout, count = Layout.of(values, batch_axes=1), log_weights.size
+    log_weights, rows, invalid = clean(log_weights, layout.to_rows(values))
+    # Each output takes its own reference, among the draws where it is not zero: a proposal
+    # aimed at f has enormous weights where f vanishes.
+    references = jax.lax.stop_gradient(jnp.where(rows != 0, log_weights, -jnp.inf).max(1))
+    references = finite_or(references, finite_or(jax.lax.stop_gradient(log_weights).max(), 0))
+    terms = rows * jnp.exp(jnp.minimum(log_weights - references[:, None], 80))
+    mean, deviations = weighted_mean(jnp.full(count, 1 / count), terms)
+    stderr = norm(deviations) / math.sqrt(count * max(count - 1, 1))
+    stderr = with_rounding(stderr, mean * (1 + jnp.abs(references - log_z)))
+    # In two halves, since the factor alone may overflow where the product does not.
+    half = jnp.exp((references - log_z) / 2)
+    value, num_invalid = mean * half * half, invalid.sum(dtype=real_dtype())
+    all_terms = jnp.vstack([relative_weights(log_weights)[0], terms])
+    diagnosis = diagnose_terms(all_terms, num_invalid, no_hits=jnp.all(rows == 0), judge_weights=False)
+    out_of_range = jnp.any(~jnp.isfinite(value) | ((value == 0) & (mean != 0)))
+    return Estimate(
+        value=layout.unravel(value),
+        stderr=layout.unravel_errors(stderr * half * half),
+        status=combine(diagnosis.status, first_failure((out_of_range, Status.OUT_OF_RANGE))),
+        num_evaluations=jnp.asarray(count, real_dtype()),
+        ess=diagnosis.ess,
+        pareto_k=diagnosis.pareto_k,
+        dof=jnp.asarray(max(count - 1, 1), real_dtype()),
+        num_invalid=num_invalid,
+    )
+
+
+def importance(log_weights: Any, values: PyTree, *, log_z: Any = 0.0) -> Estimate:
+    """The standard, unbiased estimate of E[f], for a target whose normalising constant is known.
+
+    Î = mean(w f) / Z, with the usual standard error of a mean of independent terms.
+
+    Args:
+        log_weights: log π − log q, shape `(N,)`.
+        values: f at the draws: an array or a pytree, with the samples on axis 0.
+        log_z: The log of ∫π.
+
+    Examples:
+        >>> import jax, isopt
+        >>> x = 6 + jax.random.normal(jax.random.key(0), (100_000,))  # P(X > 6) from N(6, 1)
+        >>> f"{isopt.importance(18 - 6 * x, x > 6).value:.0e}"
+        '1e-09'
+
+    References:
+        Owen (2013), Monte Carlo theory, methods and examples, section 9.1.
+    """
+    log_weights, log_z = as_log_weights(log_weights), as_real("log_z", log_z)
+    if log_z.shape != ():
+        raise ValueError(f"log_z must be a scalar, but has shape {log_z.shape}.")
+    return standard(log_weights, as_values(values, log_weights.size), log_z)._warn()
+
+
+def log_normalizer(log_weights: Any) -> Estimate:
+    """The estimate log Ẑ = log mean(w), whose squared error is 1/ESS − 1/N for independent draws.
+
+    Args:
+        log_weights: log π − log q, shape `(N,)`, with q normalised.
+
+    Examples:
+        >>> import jax.numpy as jnp, isopt
+        >>> round(float(jnp.exp(isopt.log_normalizer(jnp.log(jnp.array([2.0, 3.0, 4.0]))).value)), 4)
+        3.0
+
+    References:
+        Owen (2013), Monte Carlo theory, methods and examples, section 9.2.
+    """
+    result = self_normalised(as_log_weights(log_weights), ())
+    return dataclasses.replace(result, value=result.log_z, stderr=result.log_z_stderr)._warn()
+
+
+def weight_status(log_weights: Array) -> Array:
+    """Whether log weights are usable at all."""
+    invalid = jnp.any(jnp.isnan(log_weights) | (log_weights == jnp.inf))
+    return first_failure((invalid, Status.NOT_FINITE), (jnp.all(log_weights == -jnp.inf), Status.ZERO_WEIGHTS))
+
+
+@compiled()
+def effective_size(log_weights: Array) -> tuple[Array, Array]:
+    """`ess` without its checks, and the status of the weights."""
+    weights, _ = relative_weights(finite_or(log_weights, -jnp.inf))
+    status = weight_status(log_weights)
+    size = safe_divide(weights.sum() ** 2, (weights**2).sum())
+    return jnp.where(status == Status.NOT_FINITE, jnp.nan, size), status
+
+
+def ess(log_weights: Any) -> Array:
+    """The effective sample size (Σw)² / Σw². It is 0 without a positive weight, and NaN after a NaN or +inf.
+
+    Args:
+        log_weights: Shape `(N,)`, up to an additive constant.
+
+    Examples:
+        >>> import jax.numpy as jnp, isopt
+        >>> float(isopt.ess([0.0, 0.0, -jnp.inf]))
+        2.0
+
+    References:
+        Kong (1992), A note on importance sampling using standardized weights.
+    """
+    size, status = effective_size(as_log_weights(log_weights))
+    warn_unless_ok(status)
+    return size

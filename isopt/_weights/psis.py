@@ -1,0 +1,63 @@
+"""Pareto-smoothed importance weights."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isopt._core.checks import as_log_weights
+from isopt._core.control import compiled
+from isopt._core.pytrees import finite_or, tiny
+from isopt._core.status import warn_unless_ok
+from isopt._weights.estimators import weight_status
+from isopt._weights.tails import MIN_TAIL, fit_pareto, tail_index, tail_length
+
+
+@compiled()
+def _smooth(log_weights: Array) -> tuple[Array, Array, Array]:
+    top_logs, where = jax.lax.top_k(finite_or(log_weights, -jnp.inf), tail_length(log_weights.size) + 1)
+    reference = finite_or(top_logs[0], 0)
+    top = jnp.exp(top_logs - reference)
+    status = weight_status(log_weights)
+    reported = jnp.where(status == 0, tail_index(jax.lax.stop_gradient(top)), jnp.inf)
+    if top.size <= MIN_TAIL:
+        return log_weights, reported, status
+    excess = top[:-1] - top[-1]
+    count = (excess > 0).sum()
+    usable = (count >= MIN_TAIL) & (status == 0)
+    k, scale = fit_pareto(jnp.where(usable, excess, jnp.linspace(1, 0.1, excess.size)))
+    k = jnp.where(k == 0, 1e-6, k)
+    log_survival = jnp.log(jnp.minimum((jnp.arange(excess.size) + 0.5) / jnp.maximum(count, 1), 1))
+    quantiles = top[-1] + scale * jnp.expm1(jnp.minimum(-k * log_survival, 80)) / k
+    smoothed = reference + jnp.log(jnp.clip(quantiles, tiny(), 1))
+    tail = jnp.where(usable & (excess > 0), smoothed, log_weights[where[:-1]])
+    return log_weights.at[where[:-1]].set(tail), reported, status
+
+
+def psis(log_weights: Any) -> tuple[Array, Array]:
+    """Pareto-smoothed log weights, and the tail index k.
+
+    The largest M = ⌈min(N/5, 3√N)⌉ weights are replaced by the quantiles of a generalised Pareto
+    fitted to them, capped at the largest raw weight. The others, and the scale, stay as they are.
+    A smoothed estimate is reliable for k below min(1 − 1/log₁₀N, 0.7).
+
+    With fewer than five weights above the threshold nothing is smoothed, and k is Hill's estimate:
+    0 for a flat tail, and large for a lone spike. A NaN or +inf, or no positive weight, gives k = inf.
+
+    Args:
+        log_weights: Shape `(N,)`, up to an additive constant.
+
+    Examples:
+        >>> import jax, isopt
+        >>> log_weights = 0.3 * jax.random.exponential(jax.random.key(0), (10_000,))  # k = 0.3
+        >>> smoothed, k = isopt.psis(log_weights)
+        >>> bool(0.1 < k < 0.5)
+        True
+
+    References:
+        Vehtari, Simpson, Gelman, Yao and Gabry (2024), Pareto smoothed importance sampling, JMLR 25.
+    """
+    smoothed, k, status = _smooth(as_log_weights(log_weights))
+    warn_unless_ok(status)
+    return smoothed, k
