@@ -30,7 +30,9 @@ def as_key(key: Any) -> Array:
 def as_real(name: str, value: Any) -> Any:
     """An array in the working precision. What is on the host stays there, so nothing compiles."""
     try:
-        array = np.asarray(value) if is_concrete(value) and not isinstance(value, Array) else jnp.asarray(value)
+        array = (
+            np.asarray(value) if is_concrete(value) and not isinstance(value, Array) else jnp.asarray(value)
+        )
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers, but got {value!r:.60}.") from error
     if array.dtype.kind in "cOSU":

@@ -67,6 +67,21 @@ def compiled(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]
     return decorate
 
 
+def staged(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Plain Python outside transformations, where it picks among compiled stages; `jax.jit` inside."""
+
+    def decorate(fn: Callable[P, T]) -> Callable[P, T]:
+        nested = jax.jit(fn, static_argnames=static_argnames)
+
+        @functools.wraps(fn)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            return (fn if is_eager() else nested)(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
 @jax.custom_batching.custom_vmap
 def lane_max(count: Array) -> Array:
     """The largest value of an integer or boolean over all enclosing `vmap`s, itself unbatched."""

@@ -55,6 +55,10 @@ class Program:
         return jaxprs.widest_value(self.jaxpr)
 
     @functools.cached_property
+    def work(self) -> float:
+        return jaxprs.work(self.jaxpr)
+
+    @functools.cached_property
     def may_jump(self) -> bool:
         return jaxprs.may_jump(self.jaxpr)
 
@@ -168,7 +172,9 @@ _traces: collections.OrderedDict[Any, _Trace] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def _trace(treedef: Any, leaves: list[Any], fixed: list[Any], layout: Layout, keyed: bool, name: str) -> _Trace:
+def _trace(
+    treedef: Any, leaves: list[Any], fixed: list[Any], layout: Layout, keyed: bool, name: str
+) -> _Trace:
     outputs = []
 
     def flat(x: Array, *rest: Any) -> Array:

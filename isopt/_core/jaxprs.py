@@ -1,4 +1,4 @@
-"""What a traced function reveals: how much memory a point needs, and whether the result may jump."""
+"""What a traced function reveals: how much memory and work a point needs, and whether the result may jump."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,21 +8,34 @@ import jax.extend
 import jax.numpy as jnp
 
 _STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "sort"}
+_SPECIAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "lgamma", "erf", "erfc"}
+_SPECIAL_WORK, _CALLBACK_WORK, _UNKNOWN_TRIPS = 6, 50_000, 30
+
+
+def _size(var: Any) -> int:
+    return math.prod(getattr(var.aval, "shape", ()))
+
+
+def _reading(jaxpr: Any, depends: Sequence[bool]) -> Iterator[tuple[Any, list[bool]]]:
+    """The equations that read the marked inputs, and which of their own inputs do."""
+    marked = {id(var) for var, flag in zip(jaxpr.invars, depends, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        if any(flags := [id(var) in marked for var in equation.invars]):
+            marked.update(map(id, equation.outvars))
+            yield equation, flags
+
+
+def _inner_flags(equation: Any, flags: list[bool], inner: Any) -> list[bool]:
+    return flags if equation.primitive.name == "jit" else [True] * len(inner.invars)
 
 
 def _dependent_equations(jaxpr: Any, depends: Sequence[bool], *, custom: bool) -> Iterator[Any]:
     """The equations, nested ones too, that read the marked inputs."""
-    marked = {id(var) for var, flag in zip(jaxpr.invars, depends, strict=True) if flag}
-    for equation in jaxpr.eqns:
-        flags = [id(var) in marked for var in equation.invars]
-        if not any(flags):
-            continue
-        marked.update(map(id, equation.outvars))
+    for equation, flags in _reading(jaxpr, depends):
         yield equation
         if custom or not equation.primitive.name.startswith("custom_"):
             for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                exact = equation.primitive.name == "jit"
-                yield from _dependent_equations(inner, flags if exact else [True] * len(inner.invars), custom=custom)
+                yield from _dependent_equations(inner, _inner_flags(equation, flags, inner), custom=custom)
 
 
 def _point_only(jaxpr: Any) -> list[bool]:
@@ -32,7 +45,25 @@ def _point_only(jaxpr: Any) -> list[bool]:
 def widest_value(jaxpr: Any) -> int:
     """The size of the largest array computed from the first input."""
     equations = _dependent_equations(jaxpr, _point_only(jaxpr), custom=True)
-    return max((math.prod(getattr(v.aval, "shape", ())) for e in equations for v in e.outvars), default=1)
+    return max((_size(var) for equation in equations for var in equation.outvars), default=1)
+
+
+def work(jaxpr: Any, depends: Sequence[bool] | None = None) -> float:
+    """Roughly how many simple operations one evaluation takes."""
+    total = 0.0
+    for equation, flags in _reading(jaxpr, depends or _point_only(jaxpr)):
+        name, size = equation.primitive.name, sum(map(_size, equation.outvars))
+        if inners := list(jax.extend.core.jaxprs_in_params(equation.params)):
+            repeats = equation.params.get("length", _UNKNOWN_TRIPS if name == "while" else 1)
+            total += repeats * sum(work(inner, _inner_flags(equation, flags, inner)) for inner in inners)
+        elif name == "dot_general":
+            contracted = equation.params["dimension_numbers"][0][0]
+            total += size * (1 + math.prod(equation.invars[0].aval.shape[i] for i in contracted) / 4)
+        elif "callback" in name:
+            total += _CALLBACK_WORK
+        else:
+            total += size * (_SPECIAL_WORK if name in _SPECIAL else 1)
+    return total
 
 
 def may_jump(jaxpr: Any) -> bool:
@@ -42,7 +73,9 @@ def may_jump(jaxpr: Any) -> bool:
     """
     for equation in _dependent_equations(jaxpr, _point_only(jaxpr), custom=False):
         name = equation.primitive.name
-        truncates = name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer)
+        truncates = name == "convert_element_type" and jnp.issubdtype(
+            equation.params["new_dtype"], jnp.integer
+        )
         if (name in _STEPS or truncates) and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
             return True
     return False

@@ -104,7 +104,9 @@ class Estimate:
             def shift(value: Array, stderr: Array) -> Array:
                 # Batch axes lead, so the quantile broadcasts from the left.
                 t = jnp.reshape(quantile, np.shape(quantile) + (1,) * (np.ndim(value) - np.ndim(quantile)))
-                return value + sign * t.astype(stderr.dtype) * stderr * (1 + 1j if jnp.iscomplexobj(value) else 1)
+                return value + sign * t.astype(stderr.dtype) * stderr * (
+                    1 + 1j if jnp.iscomplexobj(value) else 1
+                )
 
             return jax.tree.map(shift, self.value, self.stderr)
 
@@ -145,7 +147,9 @@ class Estimate:
         facts = [f"{float(self.num_evaluations):,.0f} evaluations"]
         facts += [] if self.ess is None else [f"ESS {float(self.ess):,.0f}"]
         facts += [] if self.pareto_k is None else [f"Pareto k {float(self.pareto_k):.2f}"]
-        facts += [] if self.converged is None else ["tolerance met" if self.converged else "tolerance not met"]
+        facts += (
+            [] if self.converged is None else ["tolerance met" if self.converged else "tolerance not met"]
+        )
         facts += [f"{float(self.num_invalid):,.0f} invalid"] if self.num_invalid else []
         status = Status(int(self.status))
         verdict = "ok" if status is Status.OK else f"NOT OK ({status.name}): {status.message}"

@@ -16,7 +16,11 @@ import jax
 import numpy as np
 
 _MAX_DEPTH = 8
-_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names} - {"__main__", "functools", "types"}
+_LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", *sys.stdlib_module_names} - {
+    "__main__",
+    "functools",
+    "types",
+}
 
 
 class Identity:
@@ -52,7 +56,10 @@ def _attributes(value: Any) -> dict[str, Any]:
         wrapped = getattr(value, "__dict__", {}).get("__wrapped__")
         return {} if wrapped is None else {"wrapped": wrapped}
     if not is_function:
-        return {**getattr(value, "__dict__", {}), "__call__": inspect.getattr_static(type(value), "__call__", 0)}
+        return {
+            **getattr(value, "__dict__", {}),
+            "__call__": inspect.getattr_static(type(value), "__call__", 0),
+        }
     found = {name: value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__}
     for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
         try:

@@ -81,6 +81,11 @@ class Status(enum.IntEnum):
         "The result overflows or underflows this precision. Rescale the function, check log_z, "
         "or enable float64.",
     )
+    MANY_MODES = (
+        11,
+        "The search found more separated modes than the proposal holds. Raise max_modes, "
+        "or break the symmetry that makes them, for example by ordering labels.",
+    )
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:

@@ -60,7 +60,7 @@ class Sums:
         return self.centre + self.scale * safe_divide(totals[1:], totals[0])
 
     def _rebased(self, reference: Array, centre: Array, scale: Array) -> Self:
-        """The same sums about other constants. `squares` and `peaks`, being diagnostics, keep their centre."""
+        """The same sums about other constants. The diagnostics, `squares` and `peaks`, keep their centre."""
         shrink = jnp.exp(self.reference - reference)
         ratio, shift = self.scale / scale, (self.centre - centre) / scale
         factors = shrink * jnp.append(1, ratio)

@@ -205,7 +205,9 @@ def log_normalizer(log_weights: Any) -> Estimate:
 def weight_status(log_weights: Array) -> Array:
     """Whether log weights are usable at all."""
     invalid = jnp.any(jnp.isnan(log_weights) | (log_weights == jnp.inf))
-    return first_failure((invalid, Status.NOT_FINITE), (jnp.all(log_weights == -jnp.inf), Status.ZERO_WEIGHTS))
+    return first_failure(
+        (invalid, Status.NOT_FINITE), (jnp.all(log_weights == -jnp.inf), Status.ZERO_WEIGHTS)
+    )
 
 
 @compiled()

@@ -1,0 +1,22 @@
+"""Distributions to draw from.
+
+`isopt.fit` chooses and fits one for you. To build your own, start from `student_t`, whose heavy
+tails keep weights bounded, and improve it with `isopt.adapt`.
+"""
+
+from isopt.proposals._base import Proposal, trainable
+from isopt.proposals._flow import flow
+from isopt.proposals._mixture import mixture
+from isopt.proposals._normal import normal
+from isopt.proposals._student import student_t
+from isopt.proposals._uniform import uniform
+
+__all__ = [
+    "Proposal",
+    "flow",
+    "mixture",
+    "normal",
+    "student_t",
+    "trainable",
+    "uniform",
+]

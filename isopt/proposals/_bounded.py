@@ -1,0 +1,43 @@
+"""A proposal on all of space, mapped into a box."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from isopt._core.box import Box
+from isopt._core.layout import Layout
+from isopt._core.pytrees import frozen, pytree, static
+from isopt.proposals._base import Proposal
+
+
+@pytree
+class Bounded(Proposal):
+    """What `fit` returns when it is given bounds."""
+
+    inner: Proposal
+    box: Box = frozen()
+    layout: Layout = static()
+
+    @property
+    def unit_dim(self) -> int | None:
+        return self.inner.unit_dim
+
+    @property
+    def _has_path(self) -> bool:
+        return self.inner._has_path
+
+    def _log_choice(self, u: Array) -> Array:
+        return self.inner._log_choice(u)
+
+    def _log_density(self, x: Array) -> Array:
+        y, log_jacobian = self.box.unconstrain(x)
+        return jnp.where(self.box.contains(x), self.inner._log_density(y) - log_jacobian, -jnp.inf)
+
+    def _transport(self, base: Array) -> tuple[Array, Array]:
+        y, log_q = self.inner._push(base)
+        x, log_jacobian = self.box.constrain(y)
+        return x, log_q - log_jacobian
+
+
+def bounded(inner: Proposal, box: Box | None) -> Proposal:
+    """`inner` mapped into the box, if there is one."""
+    return inner if box is None else Bounded(inner, box, inner.layout)

@@ -1,0 +1,93 @@
+"""A user's own proposal, behind the interface of the built-in ones."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from isopt._core.layout import MAX_DIM, Layout
+from isopt._core.pytrees import pytree, real_dtype, static
+from isopt.proposals._base import Proposal
+
+
+def _is_array(leaf: Any) -> bool:
+    # Python integers stay static, since they are often sizes.
+    return isinstance(leaf, float | Array | np.ndarray | np.generic)
+
+
+@pytree
+class Foreign(Proposal):
+    arrays: tuple[Any, ...]  # None in the place of each static leaf
+    others: tuple[Any, ...] = static()
+    treedef: Any = static()
+    layout: Layout = static()
+
+    @property
+    def original(self) -> Any:
+        pairs = zip(self.arrays, self.others, strict=True)
+        return self.treedef.unflatten([other if array is None else array for array, other in pairs])
+
+    @property
+    def unit_dim(self) -> int | None:
+        original = self.original
+        return getattr(original, "unit_dim", self.layout.size) if hasattr(original, "from_unit") else None
+
+    @property
+    def _has_path(self) -> bool:
+        return self.unit_dim is not None and set(self.layout.kinds) == {"real"}
+
+    def _log_density(self, x: Array) -> Array:
+        log_q = self.original.log_prob(self.layout.unravel(x))
+        if np.shape(log_q) != x.shape[1:]:
+            raise ValueError(
+                f"The proposal's log_prob must return one number for each point, shape {x.shape[1:]}, "
+                f"but returned shape {np.shape(log_q)}. Sum over the coordinates of a point."
+            )
+        return log_q.astype(real_dtype())
+
+    def _transport(self, base: Array) -> tuple[Array, Array]:
+        points, log_q = jax.vmap(self.original.from_unit, in_axes=1)(base)
+        return self.layout.to_rows(points, "from_unit's point"), log_q.reshape(base.shape[1])
+
+    def _draw(self, key: Array, count: int) -> tuple[Array, Array]:
+        x = self.layout.to_rows(self.original.sample(key, count), "The proposal's sample")
+        return x, self._log_density(x)
+
+
+def as_proposal(proposal: Any, name: str = "proposal") -> Proposal:
+    """Any pytree with `sample` and `log_prob`, as a `Proposal`."""
+    if isinstance(proposal, Proposal):
+        return proposal
+    if not all(callable(getattr(proposal, method, None)) for method in ("sample", "log_prob")):
+        raise TypeError(
+            f"{name} must have the methods sample(key, num_samples) and log_prob(x), as those in "
+            f"isopt.proposals do, but got {proposal!r:.60}."
+        )
+    leaves, treedef = jax.tree.flatten(proposal)
+    if leaves and leaves[0] is proposal:
+        raise TypeError(
+            f"{name} must be a pytree, but {type(proposal).__name__} is not registered with JAX. "
+            "Make it a NamedTuple, or use jax.tree_util.register_dataclass."
+        )
+    try:
+        draws = jax.eval_shape(lambda: proposal.sample(jax.random.key(0), 3))
+    except (TypeError, AssertionError) as error:
+        raise TypeError(
+            f"{name}.sample(key, num_samples) failed. For a distribution from NumPyro, Distrax or "
+            "FlowJAX, see isopt.interop."
+        ) from error
+    if any(leaf.shape[:1] != (3,) for leaf in jax.tree.leaves(draws)):
+        raise ValueError(
+            f"{name}.sample(key, 3) must have 3 draws on axis 0, but is like {Layout.of(draws)}."
+        )
+    layout = Layout.of(draws, batch_axes=1, keep_integers=True)
+    if not 0 < layout.size <= MAX_DIM:
+        raise ValueError(f"{name} must draw 1 to {MAX_DIM:,} coordinates, but draws {layout.size:,}.")
+    arrays = tuple(leaf if _is_array(leaf) else None for leaf in leaves)
+    return Foreign(arrays, tuple(None if _is_array(leaf) else leaf for leaf in leaves), treedef, layout)
+
+
+def as_given(proposal: Proposal) -> Any:
+    """Undo `as_proposal`."""
+    return proposal.original if isinstance(proposal, Foreign) else proposal
