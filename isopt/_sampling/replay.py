@@ -1,0 +1,106 @@
+"""Derivatives of a streamed estimate, by making its draws again.
+
+The loop stops at a tolerance, so reverse mode cannot go through it. A replay of the same draws,
+with the proposal held fixed, can be differentiated in memory that does not grow with them.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isopt._core.control import compiled, is_concrete, when
+from isopt._core.layout import Layout
+from isopt._core.result import Estimate
+from isopt._core.sums import clean
+from isopt._sampling.source import Source
+
+# A pytree that maps `(points, log_q, key)` to log weights `(n,)` and values `(outputs, n)`.
+# Log weights of None ask for the plain mean of the values.
+Integrand = Callable[[Array, Array, Array], tuple[Array | None, Array]]
+
+
+class Record(NamedTuple):
+    """What a run drew and found."""
+
+    source: Source
+    chunks: Array
+    reference: Array  # log weights are taken relative to it
+    total: Array  # the sum of those weights
+    mean: Array
+    gave_up: Array
+
+
+def _chunk_sums(integrand: Integrand, record: Record, index: Array) -> Array:
+    x, log_q, key = record.source.chunk(index)
+    log_weights, values = jax.lax.stop_gradient(integrand)(x, log_q, key)
+    if log_weights is None:
+        weights, values = jnp.ones(x.shape[1]), integrand(x, log_q, key)[1]
+    else:
+        # Where the weight is zero, derivatives are often NaN. Evaluate at a harmless point instead.
+        log_weights = clean(log_weights, values)[0]
+        counts, best = jnp.exp(log_weights - record.reference) > 0, log_weights.argmax()
+        safe = jnp.where(counts, x, x[:, best, None]), jnp.where(counts, log_q, log_q[best])
+        guarded = jax.tree.map(lambda leaf: _guard(counts.any(), leaf), integrand)
+        log_weights, values = guarded(*safe, key)
+        assert log_weights is not None
+        weights = jnp.exp(jnp.where(counts, log_weights - record.reference, -jnp.inf))
+        values = jnp.where(counts, values, 0)
+    weights = weights / record.total
+    return jnp.append(weights.sum(), (weights * (values - record.mean[:, None])).sum(1))
+
+
+def _guard(is_used: Array, leaf: Any) -> Any:
+    """Keep derivatives, NaN ones too, out of a chunk in which no draw has weight."""
+    if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+        return leaf
+    return jnp.where(is_used, leaf, jax.lax.stop_gradient(leaf))
+
+
+def _replay(integrand: Integrand, record: Record) -> Array:
+    zeros = jnp.zeros(1 + record.mean.size)
+    side = math.isqrt(record.source.plan.max_chunks - 1) + 1
+
+    def over_side(term: Callable[[Array], Array], start: Array, stride: int) -> Array:
+        @jax.checkpoint
+        def step(total: Array, offset: Array) -> tuple[Array, None]:
+            index = start + stride * offset
+            return total + when(index < record.chunks, lambda: term(index), zeros), None
+
+        return jax.lax.scan(step, zeros, jnp.arange(side, dtype=jnp.int32))[0]
+
+    def row(start: Array) -> Array:
+        return over_side(lambda index: _chunk_sums(integrand, record, index), start, 1)
+
+    return over_side(row, jnp.int32(0), side)
+
+
+@jax.custom_jvp
+def _relative_sums(integrand: Integrand, record: Record) -> Array:
+    """Σw / total, then Σw(f − mean) / total: known to be 1 and 0, but with their derivatives."""
+    # Built from the record, so that vmap batches it as it does the tangent.
+    return jnp.append(record.chunks > 0, jnp.zeros_like(record.mean))
+
+
+@_relative_sums.defjvp
+def _relative_sums_jvp(primals: tuple[Integrand, Record], tangents: Any) -> tuple[Array, Array]:
+    integrand, record = primals
+    _, tangent = jax.jvp(lambda integrand: _replay(integrand, record), (integrand,), (tangents[0],))
+    return _relative_sums(integrand, record), tangent
+
+
+@compiled("output")
+def _attach(result: Estimate, record: Record, integrand: Integrand, output: Layout) -> Estimate:
+    relative = _relative_sums(integrand, record)
+    value = jax.tree.map(jnp.add, result.value, output.unravel(relative[1:] / relative[0]))
+    log_z = None if result.log_z is None else result.log_z + jnp.log(relative[0])
+    return dataclasses.replace(result, value=value, log_z=log_z)
+
+
+def with_derivatives(result: Estimate, record: Record, integrand: Integrand, output: Layout) -> Estimate:
+    """The same result, with `value` and `log_z` differentiable in the integrand's leaves."""
+    return result if is_concrete(integrand) else _attach(result, record, integrand, output)

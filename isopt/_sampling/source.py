@@ -1,0 +1,68 @@
+"""Where the streaming loop gets its chunks of draws."""
+
+import dataclasses
+from typing import Self
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from isopt._core.function import block_size
+from isopt._core.pytrees import pytree, static
+from isopt._sampling.sobol import Sobol
+from isopt.proposals._base import Proposal
+
+REPLICATES = 16
+MIN_DRAWS = 2 * REPLICATES
+MAX_DRAWS = 2**36  # each replicate has 2³² Sobol points
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static shape of a run: a chunk holds `size` draws, a power of two, for each replicate."""
+
+    replicates: int
+    size: int
+    max_chunks: int
+    sobol: bool = True
+
+    @property
+    def chunk(self) -> int:
+        return self.replicates * self.size
+
+    @classmethod
+    def of(cls, max_draws: int, width: int, *, fill: bool, sobol: bool = True, devices: int = 1) -> Self:
+        """A plan for draws of `width` numbers each.
+
+        Sobol points are best in powers of two. So where all draws will be used (`fill`), it is the
+        number of replicates that takes up the slack.
+        """
+        per_replicate = 1 << (max(max_draws // REPLICATES, 1).bit_length() - 1)
+        replicates = max_draws // per_replicate if fill else REPLICATES
+        # The diagnostics keep one large term for each place in a chunk, and want a thousand.
+        chunk = min(max(block_size(width), 1024), 4096 if jax.default_backend() == "cpu" else 2**18)
+        share = (1 if fill else 4) << (devices - 1).bit_length()
+        size = min(chunk // REPLICATES, max(per_replicate // share, 1))
+        return cls(replicates, size, max(max_draws // (replicates * size), 1), sobol)
+
+
+@pytree
+class Source:
+    """Chunks of draws, by index, so that any device or any later pass can make the same ones."""
+
+    proposal: Proposal
+    key: Array
+    sobol: Sobol | None
+    plan: Plan = static()
+
+    @classmethod
+    def of(cls, key: Array, proposal: Proposal, plan: Plan) -> Self:
+        dim = proposal.unit_dim if plan.sobol else None
+        return cls(proposal, key, None if dim is None else Sobol.of(key, dim, plan.replicates), plan)
+
+    def chunk(self, index: ArrayLike) -> tuple[Array, Array, Array]:
+        """Points, their log densities, and a key for any noise in evaluating them."""
+        draw_key, noise_key = jax.random.split(jax.random.fold_in(self.key, index))
+        if self.sobol is None:
+            return *self.proposal._draw(draw_key, self.plan.chunk), noise_key
+        return *self.proposal._push(self.sobol.points(index, self.plan.size)), noise_key
