@@ -1,0 +1,50 @@
+"""When more fitting costs more than it saves.
+
+Times are modelled, in nanoseconds on a CPU core, from the size of the user's function. They are
+never measured, so a key always gives the same result.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from isopt._adaptation.settle import num_probes
+from isopt._adaptation.target import Target
+from isopt._adaptation.training import BATCH
+from isopt.proposals._layers import num_couplings
+
+ROUND_STEPS = (400, 800, 1600, 3200)
+_COMPILE = 1e9  # a share of what compiling the training takes: later calls reuse it
+_LEAST_WASTE, _MOST_WASTE = 0.3, 10.0
+
+
+class Search(NamedTuple):
+    """The options of the search for modes."""
+
+    num_starts: int
+    spread: Any
+    max_modes: int
+
+
+def min_budget(target: Target) -> int:
+    """The fewest evaluations in which a normal can be fitted and then used."""
+    return 1000 * math.ceil(2 * target.slope_cost * (400 + 12 * num_probes(target.dim)) / 1000)
+
+
+def affordable_starts(target: Target, budget: int) -> int:
+    """Up to 64, while each can take some hundred steps."""
+    return min(max(1 << max(budget // (500 * target.slope_cost), 1).bit_length() - 1, 8), 64)
+
+
+def worth_training(target: Target) -> list[float]:
+    """For each round of training, the number of draws that cost as much."""
+    dim, density = target.dim, 0.25 * target.function.program.work
+    normal, flow = dim * (8 + min(dim, 512) / 20), 50 + num_couplings(dim) * (60 + 8 * dim)
+    step = 3e5 + BATCH * (3 * density + 6 * flow)
+    first = (_COMPILE + ROUND_STEPS[0] * step + 2e5 * flow) / (density + normal)
+    return [first] + [steps * step / (density + normal + flow) for steps in ROUND_STEPS[1:]]
+
+
+def tolerable_waste(xp: Any, draws: Any, tol: Any, budget: Any) -> Any:
+    """The variance, relative to exact draws, above which training that costs as much as `draws` pays."""
+    needed = xp.minimum(1 / xp.maximum(tol, 1e-9) ** 2, budget)
+    return xp.clip(4 * draws / needed, _LEAST_WASTE, _MOST_WASTE)

@@ -1,0 +1,217 @@
+"""Find the modes of a density, and fit a normal to each.
+
+Waves of starts climb to peaks. Each peak that no normal covers yet gets one. The first wave works
+in the user's units; later ones are whitened by the heaviest normal, and go on while they find more.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from isopt._adaptation.climb import Peaks, climb
+from isopt._adaptation.settle import Gaussian, num_probes, settle
+from isopt._adaptation.target import Target, apply
+from isopt._core.control import compiled
+from isopt._core.pytrees import real_dtype, select, take
+from isopt._core.status import Status, first_failure
+from isopt._sampling.sobol import Sobol
+from isopt.proposals._affine import Affine
+from isopt.proposals._base import normal_quantile
+from isopt.proposals._flow import MAX_DENSE_DIM
+from isopt.proposals._mixture import UNUSED
+
+_MAX_WAVES, _MAX_CLIMB, _MAX_SETTLE = 8, 150, 60
+_MAX_FRUITLESS = 4  # peaks in a row that added nothing
+_NEAR, _FAR = (
+    2.5,
+    6.0,
+)  # standard deviations within which a normal covers a peak, and beyond which no draw goes
+_NEGLIGIBLE = 18.0  # nats below the heaviest mode
+_MAX_LOG_SCALE = math.log(1e15)
+
+
+class Modes(NamedTuple):
+    frames: Affine  # stacked, heaviest first
+    logits: Array
+    count: Array
+    misfit: Array
+    has_edge: Array
+    status: Array
+    spent: Array
+
+
+class _State(NamedTuple):
+    found: Gaussian  # stacked; an empty place has no mass
+    origins: Array  # the peak that each came from
+    peaks: Peaks
+    frame: Array  # of the latest wave
+    is_open: Array  # which peaks await a normal
+    waves: Array
+    is_fruitful: Array  # whether the latest wave found a mode
+    fruitless: Array
+    retry: Array  # 1 if a unit normal at the start should be tried, 2 once it has been
+    lost_mass: Array
+    spent: Array
+
+
+def _distances(frames: Affine, points: Array, origins: Array | None = None) -> Array:
+    """`(normals, points)`: in standard deviations, from each normal's mean or from its peak."""
+
+    def one(frame: Affine, origin: Array) -> Array:
+        z = frame.inverse(jnp.hstack([origin[:, None], points]))
+        return jnp.sqrt(jnp.minimum((z[:, 1:] ** 2).sum(0), ((z[:, 1:] - z[:, :1]) ** 2).sum(0)))
+
+    return jax.vmap(one)(frames, frames.shift if origins is None else origins)
+
+
+def _starts(key: Array, state: _State, init: Array, spread: Array, best: Affine) -> Array:
+    """Peaks still open go on. The others start afresh: around `init`, or around the heaviest mode."""
+    dim, count = state.peaks.points.shape
+    z = normal_quantile(Sobol.of(key, dim).points(state.waves, count))
+    # Consecutive Sobol points are balanced, so each radius gets starts in all directions.
+    lane = np.arange(count)
+    radius = np.array([1, 3, 10, 30], real_dtype())[lane * 4 // count]
+    first = init[:, None] + spread * radius * z * (lane > 0)
+    around = best.shift[:, None] + apply(best.factor, 4 * radius * z)
+    later = jnp.where(lane // max(count // 8, 1) % 2, around, init[:, None] + spread * 3 * radius * z)
+    return jnp.where(state.waves == 0, first, jnp.where(state.is_open, state.peaks.points, later))
+
+
+def _absorb(state: _State, new: Gaussian, origin: Array) -> tuple[_State, Array]:
+    """Keep a normal, unless it is negligible or a better one is in its place. Say if it is a new mode."""
+    found, masses = state.found, state.found.log_mass
+    to_new = _distances(found.affine, new.affine.shift[:, None])[:, 0]
+    from_new = jnp.linalg.norm(new.affine.inverse(found.affine.shift.T), axis=0)
+    gaps = jnp.where(masses > -jnp.inf, jnp.maximum(to_new, from_new), jnp.inf)
+    is_twin = gaps.min() < 0.6 * _NEAR
+    place = jnp.where(is_twin, gaps.argmin(), masses.argmin())
+    matters = new.log_mass > masses.max() - _NEGLIGIBLE
+    is_kept = matters & (new.log_mass > masses[place])
+    is_alone = jnp.where(masses > -jnp.inf, to_new, jnp.inf).min() > _FAR
+    lost = jnp.where(is_alone, jnp.minimum(new.log_mass, masses[place]), -jnp.inf)
+    is_here = is_kept & (jnp.arange(masses.size) == place)
+
+    def put(old: Array, value: Array) -> Array:
+        return jnp.where(is_here.reshape((-1,) + (1,) * value.ndim), value, old)
+
+    found, origins = jax.tree.map(put, (found, state.origins), (new, origin))
+    return state._replace(
+        found=found, origins=origins, lost_mass=jnp.maximum(state.lost_mass, lost)
+    ), matters & ~is_twin
+
+
+def _wants_peak(state: _State) -> Array:
+    # The first wave may be badly scaled, so only its best peak is trusted.
+    return state.is_open.any() & (state.waves > 1) & (state.fruitless < _MAX_FRUITLESS)
+
+
+def _wants_wave(state: _State) -> Array:
+    return (state.waves < 2) | (state.is_fruitful & (state.waves < _MAX_WAVES))
+
+
+@compiled("num_starts", "max_modes")
+def find_modes(
+    key: Array, target: Target, init: Array, spread: Array, budget: Array, num_starts: int, max_modes: int
+) -> Modes:
+    """A mixture of normals for the target, within `budget` evaluations."""
+    dim, init = target.dim, target.unconstrain(init)
+    unit = Affine.identity(dim, dense=dim <= MAX_DENSE_DIM)
+    climb_cost, settle_cost = (float(target.slope_cost * count) for count in (num_starts, num_probes(dim)))
+    seed = jax.random.key_data(key).ravel()[-1]
+
+    def affordable(state: _State, share: float, cost: float, most: int) -> Array:
+        return jnp.minimum(share * (budget - state.spent) // cost, most).astype(jnp.int32)
+
+    def explore(state: _State) -> _State:
+        """Send a wave if no peak is waiting, and then settle one peak."""
+        is_wave = (state.retry != 1) & ~_wants_peak(state)
+        best = take(state.found.affine, state.found.log_mass.argmax())
+        state = state._replace(is_open=state.is_open & ((state.waves == 1) | ~is_wave))
+        limit = is_wave * affordable(state, 0.4, climb_cost, _MAX_CLIMB)
+        peaks, iterations = climb(
+            target,
+            _starts(key, state, init, spread, best),
+            best.factor,
+            seed + state.waves.astype(jnp.uint32),
+            limit,
+        )
+        waved = state._replace(
+            peaks=peaks,
+            frame=best.factor,
+            is_open=peaks.values > -jnp.inf,
+            waves=state.waves + 1,
+            is_fruitful=jnp.array(False),
+            fruitless=jnp.int32(0),
+            spent=state.spent + iterations * climb_cost,
+        )
+        state = _close_covered(select(is_wave, waved, state))
+
+        rank = state.peaks.values + (state.waves > 1) * jnp.log(state.peaks.scales).sum(0)
+        index = jnp.where(state.is_open, rank, -jnp.inf).argmax()
+        is_retry = state.retry == 1
+        origin = jnp.where(is_retry, init, state.peaks.points[:, index])
+        factor = jnp.where(is_retry, unit.factor, state.frame * state.peaks.scales[:, index])
+        limit = (is_retry | state.is_open.any()) * affordable(state, 0.7, settle_cost, _MAX_SETTLE)
+        new, iterations = settle(target, origin, factor, limit)
+        state, is_new = _absorb(state, new, origin)
+
+        # A peak far from its own normal, as in a funnel, says little about where the mass is.
+        offsets = jnp.linalg.norm(
+            new.affine.inverse(state.peaks.points) - new.affine.inverse(origin[:, None]), axis=0
+        )
+        is_poor = ~(new.misfit < 1) | ~state.peaks.converged[index] | (iterations >= _MAX_SETTLE // 2)
+        return state._replace(
+            is_open=state.is_open & (is_retry | ((offsets > 1) & (jnp.arange(num_starts) != index))),
+            is_fruitful=state.is_fruitful | is_new,
+            fruitless=jnp.where(is_new, 0, state.fruitless + 1),
+            retry=jnp.where(is_retry, 2, jnp.where((state.waves == 1) & is_poor, 1, state.retry)),
+            spent=state.spent + iterations * settle_cost,
+        )
+
+    def _close_covered(state: _State) -> _State:
+        masses = state.found.log_mass
+        is_near = (_distances(state.found.affine, state.peaks.points, state.origins) < _NEAR) & (
+            masses > -jnp.inf
+        )[:, None]
+        log_det = jnp.log(state.frame if state.frame.ndim == 1 else state.frame.diagonal()).sum()
+        guess = state.peaks.values + jnp.log(state.peaks.scales).sum(0) + log_det
+        is_slight = guess < masses.max() - 2 * (_NEGLIGIBLE + dim)
+        return state._replace(is_open=state.is_open & ~is_near.any(0) & ~is_slight)
+
+    def unfinished(state: _State) -> Array:
+        has_funds = budget - state.spent >= 3 * max(climb_cost, settle_cost)
+        return has_funds & ((state.retry == 1) | _wants_peak(state) | _wants_wave(state))
+
+    nothing, zero = jnp.asarray(-jnp.inf, init.dtype), jnp.int32(0)
+    blank = Gaussian(Affine(init, unit.log_scale, unit.lower), nothing, -nothing, jnp.array(True))
+    found, origins = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (max_modes, *leaf.shape)), (blank, init)
+    )
+    points, closed = jnp.zeros((dim, num_starts)), jnp.zeros(num_starts, bool)
+    peaks = Peaks(points, points[0], points + 1, closed)
+    start = _State(
+        found, origins, peaks, unit.factor, closed, zero, closed[0], zero, zero, nothing, jnp.zeros(())
+    )
+    return _summarise(jax.lax.while_loop(unfinished, explore, start))
+
+
+def _summarise(state: _State) -> Modes:
+    found = take(state.found, jnp.argsort(-state.found.log_mass))
+    heaviest = found.log_mass[0]
+    is_used = (found.log_mass > heaviest - _NEGLIGIBLE).at[0].set(True)
+    shares = jax.nn.softmax(jnp.where(is_used, jnp.maximum(found.log_mass, -1e30), -jnp.inf))
+    # The masses are only lower bounds, so every mode gets some draws.
+    logits = jnp.where(is_used, jnp.log(0.9 * shares + 0.1 / is_used.sum()), UNUSED)
+    widest = jnp.log(jnp.abs(take(found.affine, 0).factor).max())
+    status = first_failure(
+        ((heaviest > -jnp.inf) & ~(widest < _MAX_LOG_SCALE), Status.IMPROPER),
+        (state.lost_mass > heaviest - _NEGLIGIBLE / 2, Status.MANY_MODES),
+    )
+    misfit = jnp.where(is_used, shares * found.misfit, 0).sum()
+    return Modes(
+        found.affine, logits, is_used.sum(), misfit, (found.has_edge & is_used).any(), status, state.spent
+    )

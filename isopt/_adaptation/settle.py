@@ -1,0 +1,147 @@
+"""Fit a normal to one mode, by Newton's method on the evidence lower bound.
+
+The bound is estimated at fixed, antithetic, whitened draws. So it is a smooth function that a
+step can be tested against, and exact for a normal target. Unlike the Hessian at the mode, the
+curvature averaged over the draws is informative for funnels, kinks and flat tops.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from isopt._adaptation.target import Target, apply
+from isopt._core.pytrees import epsilon, matmul, real_dtype, safe_divide, select
+from isopt.proposals._affine import Affine
+from isopt.proposals._flow import MAX_DENSE_DIM
+
+_EDGE_PENALTY = 4.0  # nats that a draw outside the support costs
+_MAX_GROWTH, _MAX_SHRINK = 4.0, 100.0  # of a width, in one step
+
+
+class Gaussian(NamedTuple):
+    affine: Affine
+    log_mass: Array  # the lower bound, up to a constant
+    misfit: Array  # the variance of the log weights
+    has_edge: Array  # whether some draws fell outside the support
+
+
+def num_probes(dim: int) -> int:
+    """The draws in one iteration."""
+    return 512 if dim > MAX_DENSE_DIM else min(2 << (max(3 * dim, 16) - 1).bit_length(), 2048)
+
+
+@functools.lru_cache(maxsize=16)
+def _probes(dim: int) -> np.ndarray:
+    from scipy.stats import qmc  # a slow import
+
+    half = special.ndtri(qmc.Sobol(dim, seed=0).random(num_probes(dim) // 2).T)
+    if dim > MAX_DENSE_DIM:
+        half /= np.sqrt((half**2).mean(1, keepdims=True))
+    else:
+        half = np.linalg.solve(np.linalg.cholesky(half @ half.T / half.shape[1]), half)
+    return np.hstack([half, -half])
+
+
+class _Point(NamedTuple):
+    """A normal, and the bound's slope and curvature there, along the curvature's own axes."""
+
+    mean: Array
+    factor: Array
+    log_det: Array
+    bound: Array
+    slope: Array
+    curvature: Array
+    axes: Array
+    misfit: Array
+    has_edge: Array
+
+
+def _measure(target: Target, mean: Array, factor: Array, log_det: Array) -> _Point:
+    z = _probes(len(mean)).astype(real_dtype())
+    values, slopes = target.value_and_slope(mean[:, None] + apply(factor, z), factor, jnp.asarray(0.03))
+    inside = values > -jnp.inf
+    share = inside / jnp.maximum(inside.sum(), 1)
+    values = jnp.where(inside, values, 0)
+    level = (share * values).sum()
+    residuals = values - level + 0.5 * ((z**2).sum(0) - len(z))
+    misfit = (share * residuals**2).sum() + _EDGE_PENALTY * (1 - inside.mean())
+    bound = jnp.where(inside.any(), level + log_det - _EDGE_PENALTY * (1 - inside.mean()), -jnp.inf)
+    # An edge has no slope, so its push comes from Stein's identity.
+    outside = _EDGE_PENALTY * (inside.mean() - inside) / inside.size
+    pushes = slopes / inside.size - outside * z
+    if factor.ndim == 1:
+        curvature, axes = -(pushes * z).sum(1), jnp.ones_like(mean)
+    else:
+        curvature, axes = jnp.linalg.eigh(-matmul(pushes, z.T))
+    curvature = jnp.where(inside.any(), jnp.maximum(curvature, 30 * epsilon() * curvature.max()), 100)
+    slope = apply(axes.T, pushes.sum(1, keepdims=True))[:, 0]
+    return _Point(mean, factor, log_det, bound, slope, curvature, axes, misfit, ~inside.all())
+
+
+def _step(point: _Point, rate: Array) -> tuple[tuple[Array, Array, Array], Array]:
+    """The next normal to try, and the gain in the bound if the density were quadratic."""
+    precision = jnp.maximum(1 + rate * (point.curvature - 1), _MAX_GROWTH**-2)
+    move, widths = rate * point.slope / precision, jnp.maximum(jax.lax.rsqrt(precision), 1 / _MAX_SHRINK)
+    gain = point.slope * move - 0.5 * point.curvature * (move**2 + widths**2 - 1) + jnp.log(widths)
+    if point.factor.ndim == 1:
+        mean, factor = point.mean + point.factor * move, point.factor * widths
+    else:
+        rotated = matmul(point.factor, point.axes)
+        mean, factor = point.mean + matmul(rotated, move), matmul(rotated * widths, point.axes.T)
+    return (mean, factor, point.log_det + jnp.log(widths).sum()), gain.sum()
+
+
+class _State(NamedTuple):
+    iteration: Array
+    best: _Point
+    trial: tuple[Array, Array, Array]
+    promised: Array
+    rate: Array
+
+
+def _triangular(mean: Array, factor: Array) -> Affine:
+    if factor.ndim == 1:
+        return Affine.from_factor(mean, factor)
+    scale = jnp.abs(factor).max(1, keepdims=True)
+    lower = jnp.linalg.qr((factor / scale).T, mode="r").T
+    diagonal = lower.diagonal()
+    lower = jnp.tril(lower * jnp.where(diagonal < 0, -1, 1), -1) + jnp.diag(
+        jnp.maximum(abs(diagonal), epsilon())
+    )
+    return Affine.from_factor(mean, scale * lower)
+
+
+def settle(target: Target, mean: Array, factor: Array, max_iterations: Array) -> tuple[Gaussian, Array]:
+    """The fitted normal, and the iterations taken. `factor` is triangular, or a vector if diagonal."""
+    tolerance = 2e-3 * len(mean) ** 0.5
+
+    def iterate(state: _State) -> _State:
+        point = _measure(target, *state.trial)
+        noise = 4 * epsilon() * jnp.abs(point.bound)
+        is_first = state.best.bound == -jnp.inf
+        gain = point.bound - state.best.bound + noise
+        best = select(is_first | ((gain > 0) & jnp.isfinite(point.curvature).all()), point, state.best)
+        ratio = safe_divide(gain, state.promised)
+        change = jnp.where(ratio > 0.6, 2, jnp.where(ratio > 0.25, 1, jnp.where(gain > 0, 0.5, 0.25)))
+        rate = jnp.where(is_first, 1, jnp.minimum(state.rate * change, 1))
+        return _State(state.iteration + 1, best, *_step(best, rate), rate)
+
+    def unfinished(state: _State) -> Array:
+        return (state.iteration < max_iterations) & (state.promised > tolerance) & (state.rate > 1e-4)
+
+    log_det = jnp.log(factor if factor.ndim == 1 else factor.diagonal()).sum()
+    zeros, infinity = jnp.zeros_like(mean), jnp.asarray(jnp.inf, mean.dtype)
+    blank = _Point(
+        mean, factor, log_det, -infinity, zeros, zeros, jnp.zeros_like(factor), infinity, jnp.array(False)
+    )
+    start = _State(jnp.int32(0), blank, (mean, factor, log_det), infinity, jnp.ones(()))
+    end = jax.lax.while_loop(unfinished, iterate, start)
+    best = end.best
+    return Gaussian(
+        _triangular(best.mean, best.factor), best.bound, best.misfit, best.has_edge
+    ), end.iteration

@@ -1,0 +1,63 @@
+"""A user's density as fitting sees it: over all of space, and with a slope even if it has no gradient."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isopt._core.box import Box
+from isopt._core.function import Function
+from isopt._core.pytrees import epsilon, finite_or, pytree
+
+
+@pytree
+class Target:
+    function: Function
+    box: Box | None
+
+    @property
+    def dim(self) -> int:
+        return self.function.program.dim
+
+    @property
+    def slope_cost(self) -> int:
+        """The evaluations that one value and slope take."""
+        return 1 if self.function.has_gradient else 2 * self.dim + 1
+
+    def __call__(self, y: Array, key: Array | None = None) -> Array:
+        if self.box is None:
+            return self.function(y, key)
+        x, log_jacobian = self.box.constrain(y)
+        return self.function(x, key) + log_jacobian
+
+    def unconstrain(self, x: Array) -> Array:
+        """One point. A coordinate on or beyond a bound goes to the middle of its range."""
+        if self.box is None:
+            return x
+        is_inside = (x > self.box.lower) & (x < self.box.upper)
+        return jnp.where(is_inside, self.box.unconstrain(x[:, None])[0][:, 0], 0)
+
+    def value_and_slope(self, y: Array, factor: Array, reach: Array) -> tuple[Array, Array]:
+        """Values, and slopes along the columns of `factor`, which is a vector if diagonal.
+
+        Without a gradient, central differences over `reach` times those columns stand in.
+        What is not finite becomes a value of −inf, or a slope of 0.
+        """
+        if self.function.has_gradient:
+            values, pull = jax.vjp(self, y)
+            slopes = apply(factor.T, finite_or(pull(jnp.ones_like(values))[0], 0))
+        else:
+            dim, count = y.shape
+            matrix = jnp.diag(factor) if factor.ndim == 1 else factor
+            least = 30 * epsilon() * jnp.abs(y) / jnp.abs(matrix).max(1, keepdims=True)
+            reach = jnp.maximum(reach, least)
+            moves = matrix[:, :, None] * reach
+            stencil = y[:, None] + jnp.concatenate([jnp.zeros((dim, 1, count)), moves, -moves], axis=1)
+            found = self(stencil.reshape(dim, -1)).reshape(-1, count)
+            values, slopes = found[0], (found[1 : dim + 1] - found[dim + 1 :]) / (2 * reach)
+        values = finite_or(values, -jnp.inf)
+        return values, jnp.where(values > -jnp.inf, jnp.clip(finite_or(slopes, 0), -1e17, 1e17), 0)
+
+
+def apply(factor: Array, z: Array) -> Array:
+    """A matrix, or a diagonal given as a vector, times rows."""
+    return factor[:, None] * z if factor.ndim == 1 else jnp.matmul(factor, z, precision="highest")

@@ -1,0 +1,110 @@
+"""Turn fitted normals into flows, and train them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from isopt._adaptation import gradients
+from isopt._adaptation.descend import descend
+from isopt._adaptation.modes import Modes
+from isopt._adaptation.target import Target
+from isopt._core.control import compiled
+from isopt._core.layout import Layout
+from isopt._core.pytrees import select, take
+from isopt.proposals._base import Proposal
+from isopt.proposals._flow import MAX_DENSE_DIM, Flow, safe_tails
+from isopt.proposals._layers import MIN_RATE, Body, num_couplings
+from isopt.proposals._mixture import Mixture, stacked
+
+BATCH = 128
+BLOCK = 50  # steps over which the ESS is averaged
+_HIDDEN = 16
+
+
+def _map_flows(fn: Callable[[Flow], Flow], proposal: Proposal) -> Proposal:
+    return jax.tree.map(
+        lambda node: fn(node) if isinstance(node, Flow) else node,
+        proposal,
+        is_leaf=lambda node: isinstance(node, Flow),
+    )
+
+
+def from_modes(modes: Modes, size: int, layout: Layout) -> Proposal:
+    """The heaviest `size` normals, with safe tails."""
+    index: Any = 0 if size == 1 else slice(size)
+    logits = modes.logits[index]
+    flows = Flow(None, take(modes.frames, index), logits * 0 + safe_tails(layout.size), None, layout)
+    return flows if size == 1 else stacked(flows, logits)
+
+
+def with_bodies(proposal: Proposal, *, optional: bool) -> Proposal:
+    """Give each normal a flow's body, if it has none. An `optional` body is skipped until it is trained."""
+    dim = proposal.layout.size
+
+    def give(flow: Flow) -> Flow:
+        if flow.body is not None:
+            return flow
+        body = Body.near_identity(dim, layers=num_couplings(dim), hidden=_HIDDEN, dense=dim <= MAX_DENSE_DIM)
+        body = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, flow.tails.shape + leaf.shape), body)
+        return dataclasses.replace(flow, body=body, active=jnp.zeros_like(flow.tails) if optional else None)
+
+    return _map_flows(give, proposal)
+
+
+def _with_tails(proposal: Proposal, rate: Any, *, optional: bool) -> Proposal:
+    def change(flow: Flow) -> Flow:
+        ones = jnp.ones_like(flow.tails)
+        return dataclasses.replace(flow, tails=rate * ones, active=ones if optional else None)
+
+    return _map_flows(change, proposal)
+
+
+@compiled("path", "optional")
+def train(
+    key: Array,
+    target: Target,
+    proposal: Proposal,
+    steps: Array,
+    is_first: Array,
+    has_edge: Array,
+    tails: Array,
+    path: bool | None,
+    optional: bool,
+) -> tuple[Proposal, Array]:
+    """The proposal after one round of Adam, and its share of effective draws in the last batches.
+
+    α moves from near reverse KL, which is stable far from the target, to 1.5, which covers its tails.
+    The tails are lengthened only afterwards, or the flow would learn to undo that.
+    `path=None` takes the path gradient unless `has_edge`.
+    """
+    proposal = with_bodies(proposal, optional=optional)
+    use_path = ~has_edge if path is None else path
+    lowest = jnp.where(is_first, jnp.where(use_path, 0.02, 0.4), 0.8)
+
+    def loss(proposal: Proposal, key: Array, step: Array) -> tuple[Array, Array]:
+        alpha = lowest + (1.5 - lowest) * jnp.minimum(step / (0.6 * steps), 1)
+        divergence = functools.partial(gradients.renyi_over_alpha, alpha)
+        value, batch = gradients.surrogate(
+            proposal, key, target, divergence, BATCH, path=use_path, sobol=True
+        )
+        return value, batch.ess
+
+    def rate(step: Any) -> Array:
+        peak = jnp.where(is_first, 0.02, 0.01) * min(1, (10 / target.dim) ** 0.5)
+        return peak * jnp.minimum((step + 1) / 20, 1.01 - step / steps)
+
+    optimizer = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(rate, b2=0.99))
+    start = _with_tails(proposal, MIN_RATE, optional=False)
+    trained, ess, _ = descend(key, start, loss, optimizer, steps, history=BLOCK, flat=True)
+    if isinstance(trained, Mixture) and isinstance(proposal, Mixture):
+        # Training may starve a light mode, since few of its draws are in a batch.
+        is_used = proposal.weights > 0
+        floored = jnp.log(0.9 * trained.weights + 0.1 * proposal.weights + ~is_used)
+        trained = dataclasses.replace(trained, logits=select(is_used, floored, proposal.logits))
+    return _with_tails(trained, tails, optional=optional), 1 / (BATCH / jnp.maximum(ess, 1)).mean()
