@@ -19,8 +19,8 @@ from isopt._core.pytrees import PyTree, select
 T = TypeVar("T")
 P = ParamSpec("P")
 
-# On a CPU these roughly halve compile time, and the programs run as fast.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# On a CPU this shortens compilation, and the programs run as fast.
+_QUICK_COMPILE = {"xla_backend_optimization_level": 1}
 
 
 def is_concrete(tree: PyTree) -> bool:

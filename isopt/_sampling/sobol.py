@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from isopt._core.pytrees import epsilon, pytree, real_dtype
+from isopt._core.pytrees import epsilon, pytree, real_dtype, static
 
 _BITS = 32
 _U = np.uint32
@@ -69,25 +69,44 @@ def _to_unit(bits: Array) -> Array:
 class Sobol:
     """Independent scramblings of the Sobol sequence."""
 
-    seeds: Array  # (3, dim, replicates, 1)
+    seeds: Array  # (3, dim, replicates)
 
     @classmethod
     def of(cls, key: Array, dim: int, replicates: int = 1) -> Self:
         first, second = jax.random.key_data(key).ravel()[-2:]
-        counter = jnp.arange(3 * dim * replicates, dtype=jnp.uint32)
-        return cls(mix(mix(mix(counter + _U(1)) ^ first) + mix(second)).reshape(3, dim, replicates, 1))
+        counter = jnp.arange(3 * dim * replicates, dtype=jnp.uint32).reshape(3, dim, replicates)
+        return cls(mix(mix(mix(counter + _U(1)) ^ first) + mix(second)))
+
+    def chunks(self, size: int) -> "Chunks":
+        """The sequence in chunks of `size` points, a power of two, for each replicate."""
+        _, dim, replicates = self.seeds.shape
+        shift, factor, other = self.seeds[..., None]
+        parts = _first_points(_directions(dim), size)[:, None] ^ shift, factor, other
+        return Chunks(*(jnp.broadcast_to(p, (dim, replicates, size)).reshape(dim, -1) for p in parts), size)
 
     def points(self, index: ArrayLike, size: int) -> Array:
-        """Chunk `index` of each replicate, as `(dim, replicates · size)`. `size` is a power of two."""
-        dim = self.seeds.shape[1]
-        directions, index = _directions(dim), jnp.asarray(index).astype(jnp.uint32)
+        """One chunk. In a loop, take `chunks` first."""
+        return self.chunks(size).points(index)
+
+
+@pytree
+class Chunks:
+    """The first chunk and the seeds, each at a chunk's full shape: a reshape would stop XLA vectorising."""
+
+    first: Array
+    factor: Array
+    other: Array
+    size: int = static()
+
+    def points(self, index: ArrayLike) -> Array:
+        """Chunk `index` of each replicate, as `(dim, replicates · size)`."""
+        index = jnp.asarray(index).astype(jnp.uint32)
         # The low bits only reorder the chunk, so that a place in it favours no region.
-        start = index * _U(size) + (mix(index) & _U(size - 1))
-        chosen = jnp.where((start >> np.arange(_BITS, dtype=_U)) & 1, directions, 0)
-        offset = jax.lax.reduce(chosen, _U(0), jax.lax.bitwise_xor, (1,))
-        x = (_first_points(directions, size) ^ offset[:, None])[:, None, :]
-        x = (x + self.seeds[0]) * (self.seeds[1] | 1)
-        x = (x ^ (x * _U(0x9E3779B6))) + (self.seeds[2] >> 3)
-        x ^= x * (self.seeds[2] << 1)
+        start = index * _U(self.size) + (mix(index) & _U(self.size - 1))
+        chosen = jnp.where((start >> np.arange(_BITS, dtype=_U)) & 1, _directions(len(self.first)), 0)
+        x = self.first ^ jax.lax.reduce(chosen, _U(0), jax.lax.bitwise_xor, (1,))[:, None]
+        x = (x + (self.other >> 7)) * (self.factor | 1)
+        x = (x ^ (x * _U(0x9E3779B6))) + (self.factor >> 5)
+        x ^= x * (self.other << 1)
         x ^= x * _U(0x6C8E9CF4)
-        return _to_unit(_reverse_bits(x)).reshape(dim, -1)
+        return _to_unit(_reverse_bits(x))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from isopt._core.function import block_size
 from isopt._core.pytrees import pytree, static
-from isopt._sampling.sobol import Sobol
+from isopt._sampling.sobol import Chunks, Sobol
 from isopt.proposals._base import Proposal
 
 REPLICATES = 16
@@ -52,17 +52,22 @@ class Source:
 
     proposal: Proposal
     key: Array
-    sobol: Sobol | None
+    sobol: Chunks | None
     plan: Plan = static()
 
     @classmethod
     def of(cls, key: Array, proposal: Proposal, plan: Plan) -> Self:
         dim = proposal.unit_dim if plan.sobol else None
-        return cls(proposal, key, None if dim is None else Sobol.of(key, dim, plan.replicates), plan)
+        return cls(
+            proposal,
+            key,
+            None if dim is None else Sobol.of(key, dim, plan.replicates).chunks(plan.size),
+            plan,
+        )
 
     def chunk(self, index: ArrayLike) -> tuple[Array, Array, Array]:
         """Points, their log densities, and a key for any noise in evaluating them."""
         draw_key, noise_key = jax.random.split(jax.random.fold_in(self.key, index))
         if self.sobol is None:
             return *self.proposal._draw(draw_key, self.plan.chunk), noise_key
-        return *self.proposal._push(self.sobol.points(index, self.plan.size)), noise_key
+        return *self.proposal._push(self.sobol.points(index)), noise_key
