@@ -1,6 +1,6 @@
 """Importance sampling in JAX: expectations, evidences, integrals and rare events, with honest error bars."""
 
-from isopt import objectives, proposals
+from isopt import objectives, optimal, proposals
 from isopt._adaptation.adapt import Adaptation, adapt
 from isopt._adaptation.fit import fit
 from isopt._core.result import Estimate
@@ -26,6 +26,7 @@ __all__ = [
     "importance",
     "log_normalizer",
     "objectives",
+    "optimal",
     "proposals",
     "psis",
     "resample",

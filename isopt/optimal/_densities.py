@@ -1,0 +1,316 @@
+"""The table of optimal proposals."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from isopt._core.checks import as_real, as_tolerance, check_finite
+from isopt._core.control import is_concrete
+from isopt._core.layout import lists_to_arrays
+from isopt._core.pytrees import PyTree
+from isopt._core.result import Estimate
+from isopt.optimal._optimum import Optimum, Term, as_node
+
+Fn = Callable[..., Any]
+
+
+def _identity(x: PyTree, *args: Any) -> PyTree:
+    return x
+
+
+def _halved(log_g: Fn, x: PyTree, *args: Any) -> Any:
+    return 0.5 * log_g(x, *args)
+
+
+def _known(name: str, tree: PyTree) -> PyTree:
+    tree = lists_to_arrays(tree)
+    for leaf in jax.tree.leaves(tree):
+        check_finite(name, leaf if np.iscomplexobj(leaf) else as_real(name, leaf))
+    return tree
+
+
+def _term(log_density: Any, log_z: Any, name: str = "log_density", **fields: Any) -> Term:
+    if log_z is not None:
+        log_z = _known("log_z", as_real("log_z", log_z))
+    first, *others = log_density.terms if isinstance(log_density, Optimum) else (None,)
+    if first is not None and first.log_variance is not None and first.f is None and not others:  # `noisy`
+        fields = {"z_weight": None, "log_z": first.log_z if log_z is None else log_z} | fields
+        return dataclasses.replace(first, **fields)
+    return Term(as_node(log_density, name), log_z=log_z, **fields)
+
+
+def _values(f: Fn | None) -> Any:
+    return as_node(_identity if f is None else f, "f")
+
+
+def _from_pilot(pilot: Estimate | None, mean: PyTree, log_z: Any) -> tuple[PyTree, Any]:
+    """I and log Z: those given, or else the pilot's."""
+    if pilot is not None:
+        if not isinstance(pilot, Estimate):
+            raise TypeError(
+                f"pilot must be an Estimate, as from isopt.optimal.pilot, but got {pilot!r:.60}. "
+                "Give a known expectation as mean=."
+            )
+        mean, log_z = pilot.value if mean is None else mean, pilot.log_z if log_z is None else log_z
+    if mean is None:
+        raise ValueError("This optimum holds E[f]. Give pilot=isopt.optimal.pilot(...), or a guess as mean=.")
+    return _known("mean", mean), log_z
+
+
+def _as_scale(scale: PyTree) -> PyTree:
+    scale = _known("scale", scale)
+    if is_concrete(scale) and any(np.any(np.asarray(leaf) < 0) for leaf in jax.tree.leaves(scale)):
+        raise ValueError(f"scale must not be negative, but got {scale!r:.60}.")
+    return scale
+
+
+def general(log_g: Fn) -> Optimum:
+    """q ∝ √g, which brings ∫g/q down to (∫√g)².
+
+    Args:
+        log_g: `log_g(x, *args)`, for any g ≥ 0.
+
+    Examples:
+        >>> import isopt
+        >>> float(isopt.optimal.general(lambda x: -(x**2))(2.0))
+        -2.0
+
+    References:
+        Llorente and Martino (2025), Optimality in importance sampling: a gentle survey.
+    """
+    return Optimum((Term(Partial(_halved, as_node(log_g, "log_g")), log_z=0.0, z_weight=1.0),), False)
+
+
+def standard(log_density: Fn, f: Fn | None = None, *, log_z: Any = None) -> Optimum:
+    """q ∝ π‖f‖, for E[f] when Z is known. The least variance is (E‖f‖)² − ‖I‖².
+
+    Args:
+        log_density: The target at one point, as `log_density(x, *args)`, or a result of `noisy`.
+        f: `f(x, *args)`, an array or a pytree. The identity by default.
+        log_z: The log of ∫π. Only `efficiency` needs it.
+
+    Examples:
+        >>> import jax, isopt
+        >>> optimum = isopt.optimal.standard(lambda x: -0.5 * x**2, lambda x: jax.numpy.exp(3 * x))
+        >>> start = isopt.proposals.normal(0.0, 3.0)
+        >>> round(float(isopt.adapt(jax.random.key(0), optimum, start).proposal.loc), 1)
+        3.0
+
+    References:
+        Kahn and Marshall (1953), Methods of reducing sample size in Monte Carlo computations.
+    """
+    return Optimum((_term(log_density, log_z, f=_values(f)),))
+
+
+def part(log_density: Fn, f: Fn | None = None, *, sign: int, log_z: Any = None) -> Optimum:
+    """q ∝ π max(±f, 0), which gives the integral of one part of f = f⁺ − f⁻ with no variance.
+
+    Args:
+        log_density: As in `standard`.
+        f: `f(x, *args)`, one real number.
+        sign: 1 for f⁺, or −1 for f⁻.
+        log_z: As in `standard`.
+
+    Examples:
+        >>> import isopt
+        >>> negative = isopt.optimal.part(lambda x: -0.5 * x**2, sign=-1)
+        >>> float(negative(-1.0)), float(negative(1.0))
+        (-0.5, -inf)
+
+    References:
+        Rainforth, Goliński, Wood and Zaidi (2020), Target-aware Bayesian inference.
+    """
+    if not isinstance(sign, int | float | np.number) or sign not in (1, -1):
+        raise ValueError(f"sign must be 1 or -1, but got {sign!r:.60}.")
+    return Optimum((_term(log_density, log_z, f=_values(f), sign=int(sign)),))
+
+
+def snis(
+    log_density: Fn,
+    f: Fn | None = None,
+    *,
+    pilot: Estimate | None = None,
+    mean: PyTree = None,
+    log_z: Any = None,
+    scale: PyTree = None,
+) -> Optimum:
+    """q ∝ π‖f − I‖, for the self-normalised estimate. The least variance is (E‖f − I‖)².
+
+    It vanishes where f = I, and so is poor for Z. `joint` serves both.
+
+    Args:
+        log_density: As in `standard`.
+        f: As in `standard`.
+        pilot: A rough estimate of I and log Z, from `pilot` or `isopt.estimate`.
+        mean: I, in place of the pilot's.
+        log_z: log Z, in place of the pilot's. Only `efficiency` needs it.
+        scale: The unit of each output's error, broadcastable to `f(x)`. 0 leaves an output out.
+
+    Examples:
+        >>> import isopt
+        >>> float(isopt.optimal.snis(lambda x: -0.5 * (x + 1) ** 2, mean=-1.0)(0.0))
+        -0.5
+
+    References:
+        Hesterberg (1988), Advances in importance sampling.
+    """
+    mean, log_z = _from_pilot(pilot, mean, log_z)
+    return Optimum((_term(log_density, log_z, f=_values(f), mean=mean, scale=_as_scale(scale)),))
+
+
+def joint(
+    log_density: Fn,
+    f: Fn | None = None,
+    *,
+    pilot: Estimate | None = None,
+    mean: PyTree = None,
+    log_z: Any = None,
+    scale: PyTree = None,
+    z_weight: Any = 1.0,
+) -> Optimum:
+    """q ∝ π √(‖(f − I) / scale‖² + c²), which minimises Σ Var(Î) / scale² + c² Var(log Ẑ).
+
+    `scale=1` and `z_weight=Z` minimise Var Î + Var Ẑ, which depends on the arbitrary scale of π.
+
+    Args:
+        log_density: As in `standard`.
+        f: As in `standard`.
+        pilot: As in `snis`.
+        mean: As in `snis`.
+        log_z: As in `snis`.
+        scale: As in `snis`. By default the standard deviations that `pilot` found, or else 1.
+        z_weight: c, the weight of the error of log Z.
+
+    Examples:
+        >>> import isopt
+        >>> float(isopt.optimal.joint(lambda x: -0.5 * x**2, mean=0.0)(0.0))
+        0.0
+
+    References:
+        Llorente and Martino (2025), Optimality in importance sampling: a gentle survey.
+    """
+    mean, log_z = _from_pilot(pilot, mean, log_z)
+    if scale is None and pilot is not None:
+        scale = (pilot.details or {}).get("sd")
+    z_weight = _known("z_weight", as_tolerance("z_weight", z_weight))
+    fields = {"f": _values(f), "mean": mean, "scale": _as_scale(scale), "z_weight": z_weight}
+    return Optimum((_term(log_density, log_z, **fields),))
+
+
+def _one_each(name: str, value: Any, count: int) -> list[Any]:
+    if value is None:
+        return [None] * count
+    if isinstance(value, dict) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
+        raise ValueError(f"{name} must be a list with one entry for each target, but got {value!r:.60}.")
+    if len(value) != count:
+        raise ValueError(f"{name} must have one entry for each of {count} targets, but has {len(value)}.")
+    return list(value)
+
+
+def _as_targets(log_densities: Any) -> list[Any]:
+    if not isinstance(log_densities, list | tuple) or not log_densities:
+        raise TypeError(
+            "log_densities must be a list of functions, or one function that returns a vector, "
+            f"but got {log_densities!r:.60}."
+        )
+    return list(log_densities)
+
+
+def several(
+    log_densities: Sequence[Fn] | Fn,
+    f: Sequence[Fn] | Fn | None = None,
+    *,
+    pilot: Sequence[Estimate] | Estimate | None = None,
+    mean: Any = None,
+    log_z: Any = None,
+) -> Optimum:
+    """One proposal for expectations under several targets, with the least sum of variances.
+
+    With `log_z` alone it is q ∝ ‖(f_m π̄_m)_m‖, for known Z_m. With `pilot` or `mean` it is
+    q ∝ ‖((f_m − I_m) π̄_m)_m‖, for self-normalised estimates.
+
+    Args:
+        log_densities: A list of targets, or one function that returns a vector of log densities.
+        f: One function for all targets, or, with a list of targets, a list with one for each.
+        pilot: A list with an estimate for each target. For a vector of targets, one estimate
+            with the targets on axis 0, as `jax.vmap` of `pilot` gives.
+        mean: The I_m, in place of the pilot's.
+        log_z: The log Z_m, in place of the pilot's. They set the targets' shares, so they are needed.
+
+    Examples:
+        >>> import isopt
+        >>> targets = [lambda x: -0.5 * x**2, lambda x: -0.5 * (x - 2) ** 2]
+        >>> round(float(isopt.optimal.several(targets, log_z=[0.0, 0.0])(1.0)), 4)  # log √2 − 1/2
+        -0.1534
+
+    References:
+        Llorente and Martino (2025), Optimality in importance sampling: a gentle survey.
+    """
+
+    def term(log_density: Any, f: Any, pilot: Any, mean: Any, log_z: Any, is_vector: bool = False) -> Term:
+        if pilot is not None or mean is not None:
+            mean, log_z = _from_pilot(pilot, mean, log_z)
+        made = _term(log_density, log_z, "log_densities", f=_values(f), mean=mean, is_vector=is_vector)
+        if made.log_z is None:
+            raise ValueError("Several targets need log_z (zeros, if they are normalised), or else a pilot.")
+        return made
+
+    if callable(log_densities):
+        return Optimum((term(log_densities, f, pilot, mean, log_z, True),))
+    count = len(targets := _as_targets(log_densities))
+    named = {"f": [f] * count if callable(f) else f, "pilot": pilot, "mean": mean, "log_z": log_z}
+    columns = (_one_each(name, value, count) for name, value in named.items())
+    return Optimum(tuple(term(*row) for row in zip(targets, *columns, strict=True)))
+
+
+def normalizers(log_densities: Sequence[Fn] | Fn, *, log_z: Any = None) -> Optimum:
+    """q ∝ √Σ π_m², for the constants Z_m of several densities, such as one energy-based model at several θ.
+
+    For one density it is the density itself.
+
+    Args:
+        log_densities: As in `several`.
+        log_z: Rough log Z_m. With them the sum of relative variances is least; without, of absolute ones.
+
+    Examples:
+        >>> import jax.numpy as jnp, isopt
+        >>> optimum = isopt.optimal.normalizers(lambda y: -jnp.array([1.0, 2.0]) * y**2)
+        >>> round(float(jnp.exp(2 * optimum(0.0))), 4)
+        2.0
+
+    References:
+        Llorente and Martino (2025), Optimality in importance sampling: a gentle survey.
+    """
+    if callable(log_densities):
+        log_z = 0.0 if log_z is None else log_z
+        return Optimum((_term(log_densities, log_z, z_weight=1.0, is_vector=True),))
+    count = len(targets := _as_targets(log_densities))
+    pairs = zip(targets, _one_each("log_z", np.zeros(count) if log_z is None else log_z, count), strict=True)
+    return Optimum(tuple(_term(*pair, "log_densities", z_weight=1.0) for pair in pairs))
+
+
+def noisy(log_mean: Fn, log_variance: Fn, *, log_z: Any = None) -> Optimum:
+    """q ∝ √(m² + s²), for Z when the target is seen through noise of mean m and variance s².
+
+    Give the result as the target of any other function here for that row's noisy form.
+
+    Args:
+        log_mean: log m, as `log_mean(x, *args)`.
+        log_variance: log s², as `log_variance(x, *args)`; −inf where there is no noise.
+        log_z: The log of ∫m. Only `efficiency` needs it.
+
+    Examples:
+        >>> import math, isopt
+        >>> optimum = isopt.optimal.noisy(lambda x: math.log(3), lambda x: math.log(16))
+        >>> round(math.exp(optimum(0.0)), 4)
+        5.0
+
+    References:
+        Llorente, Martino, Read and Delgado-Gómez (2022), Optimality in noisy importance sampling.
+    """
+    variance = as_node(log_variance, "log_variance")
+    return Optimum((_term(log_mean, log_z, "log_mean", z_weight=1.0, log_variance=variance),))
