@@ -34,12 +34,13 @@ def _split(tree: T, *, flat: bool) -> tuple[PyTree, Callable[[PyTree], T]]:
 def descend(
     key: Array,
     start: T,
-    loss: Callable[[T, Array, Array], tuple[Array, Any]],
+    loss: Callable[..., tuple[Array, Any]],
     optimizer: optax.GradientTransformation,
     num_steps: Any,
     *,
     history: int,
     flat: bool = False,
+    previous: Any = None,
 ) -> tuple[T, Any, Array]:
     """Minimise `loss(tree, key, step) -> (value, record)` over the trainable leaves of a tree.
 
@@ -51,27 +52,29 @@ def descend(
         num_steps: A multiple of `history`. It may be traced.
         history: The steps in one `lax.scan`. The records of the last so many are returned.
         flat: Give the optimiser one vector, which compiles sooner.
+        previous: If given, `loss` also takes the last step's record, and this stands in at first.
 
     Returns:
         The tree, the records, and the number of skipped steps.
     """
     free, rebuild = _split(start, flat=flat)
 
-    def step(state: tuple[Any, Any, Array], index: Array) -> tuple[tuple[Any, Any, Array], Any]:
-        free, memory, skipped = state
+    def step(state: tuple[Any, ...], index: Array) -> tuple[tuple[Any, ...], Any]:
+        free, memory, skipped, *last = state
         step_key = jax.random.fold_in(key, index)
-        slope, record = jax.grad(lambda free: loss(rebuild(free), step_key, index), has_aux=True)(free)
+        slope, record = jax.grad(lambda free: loss(rebuild(free), step_key, index, *last), has_aux=True)(free)
         updates, new_memory = optimizer.update(slope, memory, free)
         moved = optax.apply_updates(free, updates)
         is_finite = jnp.array(
             [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((slope, updates))], bool
         ).all()
-        return (*select(is_finite, (moved, new_memory), (free, memory)), skipped + ~is_finite), record
+        free, memory = select(is_finite, (moved, new_memory), (free, memory))
+        return (free, memory, skipped + ~is_finite, *([record] if last else [])), record
 
     def block(number: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         return jax.lax.scan(step, carry[0], number * history + jnp.arange(history, dtype=jnp.int32))
 
-    state = free, optimizer.init(free), jnp.int32(0)
+    state = free, optimizer.init(free), jnp.int32(0), *([] if previous is None else [previous])
     if isinstance(num_steps, int) and num_steps == history:
         state, records = block(0, (state, None))
     else:

@@ -113,7 +113,7 @@ def _wants_wave(state: _State) -> Array:
     return (state.waves < 2) | (state.is_fruitful & (state.waves < _MAX_WAVES))
 
 
-@compiled("num_starts", "max_modes")
+@compiled("num_starts", "max_modes", is_brief=lambda key, target, *_: target.is_cheap)
 def find_modes(
     key: Array, target: Target, init: Array, spread: Array, budget: Array, num_starts: int, max_modes: int
 ) -> Modes:

@@ -8,6 +8,8 @@ from isopt._core.box import Box
 from isopt._core.function import Function
 from isopt._core.pytrees import epsilon, finite_or, pytree
 
+_CHEAP_WORK = 50_000
+
 
 @pytree
 class Target:
@@ -22,6 +24,11 @@ class Target:
     def slope_cost(self) -> int:
         """The evaluations that one value and slope take."""
         return 1 if self.function.has_gradient else 2 * self.dim + 1
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether fitting runs in less time than it compiles."""
+        return self.function.program.work < _CHEAP_WORK
 
     def __call__(self, y: Array, key: Array | None = None) -> Array:
         if self.box is None:

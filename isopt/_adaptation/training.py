@@ -65,7 +65,7 @@ def _with_tails(proposal: Proposal, rate: Any, *, optional: bool) -> Proposal:
     return _map_flows(change, proposal)
 
 
-@compiled("path", "optional")
+@compiled("path", "optional", is_brief=lambda key, target, *_: target.is_cheap)
 def train(
     key: Array,
     target: Target,

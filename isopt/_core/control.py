@@ -19,8 +19,8 @@ from isopt._core.pytrees import PyTree, select
 T = TypeVar("T")
 P = ParamSpec("P")
 
-# On a CPU this shortens compilation, and the programs run as fast.
-_QUICK_COMPILE = {"xla_backend_optimization_level": 1}
+# On a CPU these halve compile time, but some programs then run three times slower.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def is_concrete(tree: PyTree) -> bool:
@@ -48,19 +48,25 @@ def _compiler_options() -> dict[str, Any]:
     return known
 
 
-def compiled(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit`, with options for quick compilation. JAX allows those on an outermost call only."""
+def compiled(
+    *static_argnames: str, is_brief: Callable[..., bool] | None = None
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit`, but compiled in haste where `is_brief`, given the call's arguments, expects a short run.
+
+    JAX allows such options on an outermost call only.
+    """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
-        nested = jax.jit(fn, static_argnames=static_argnames)
+        careful = jax.jit(fn, static_argnames=static_argnames)
 
         @functools.cache
-        def outermost() -> Callable[..., T]:
+        def hasty() -> Callable[..., T]:
             return jax.jit(fn, static_argnames=static_argnames, compiler_options=_compiler_options())
 
         @functools.wraps(fn)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            return (outermost() if is_eager() else nested)(*args, **kwargs)
+            in_haste = is_brief is not None and is_eager() and is_brief(*args, **kwargs)
+            return (hasty() if in_haste else careful)(*args, **kwargs)
 
         return call
 

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from isopt._core.checks import as_count
 from isopt._core.control import compiled, is_concrete
 from isopt._core.devices import AXIS, on_every_device
+from isopt._core.function import Function
 from isopt._core.layout import Layout
 from isopt._core.progress import report
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, safe_divide
@@ -24,6 +25,7 @@ from isopt._weights.tails import diagnose
 from isopt.proposals._base import Proposal
 
 _MAX_TAIL = 192
+_BRIEF_WORK = 1.5e9
 _HOPELESS_DRAWS = 2**21  # an ESS of a few dozen by then will not recover
 _FORECAST_DRAWS = 2**14  # fewer say little about how many will be needed
 
@@ -141,7 +143,7 @@ def _accumulate(
     return state.merged, state.done, state.gave_up
 
 
-@compiled("plan", "output", "mesh", "progress")
+@compiled("plan", "output", "mesh", "progress", "brief", is_brief=lambda *_, brief: brief)
 def _run(
     key: Array,
     proposal: Proposal,
@@ -153,6 +155,8 @@ def _run(
     output: Layout,
     mesh: Mesh | None,
     progress: bool,
+    *,
+    brief: bool,
 ) -> tuple[Estimate, Record]:
     proposal, fixed, goal, spent = jax.lax.stop_gradient((proposal, integrand, goal, spent))
     source = Source.of(key, proposal, plan)
@@ -198,6 +202,15 @@ def _run(
     return result, Record(source, chunks, sums.reference, total, sums.mean, gave_up)
 
 
+def _is_brief(proposal: Proposal, integrand: Integrand, goal: Goal, plan: Plan) -> bool:
+    """Whether a run should take far less time than its compilation."""
+    if not is_concrete(goal):
+        return False
+    nodes = jax.tree.leaves(integrand, is_leaf=lambda node: isinstance(node, Function))
+    work = 40 * proposal.layout.size + sum(node.program.work for node in nodes if isinstance(node, Function))
+    return work * min(plan.chunk * plan.max_chunks, 0.1 / max(goal.tol, goal.rtol, 1e-9) ** 2) < _BRIEF_WORK
+
+
 def run(
     key: Array,
     proposal: Proposal,
@@ -240,7 +253,8 @@ def run(
     # A planned run is capped by its plan, which float32 cannot round.
     limit = np.asarray(2.0 * MAX_DRAWS if is_planned else budget, real_dtype())
     spent = np.asarray(spent, real_dtype()) if is_concrete(spent) else spent
-    return _run(key, proposal, integrand, goal, spent, limit, plan, output, mesh, progress)
+    brief = _is_brief(proposal, integrand, goal, plan)
+    return _run(key, proposal, integrand, goal, spent, limit, plan, output, mesh, progress, brief=brief)
 
 
 def stream(
