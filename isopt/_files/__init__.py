@@ -1,0 +1,1 @@
+"""Proposals and results in files."""

@@ -1,0 +1,6 @@
+"""Figures that show what happened. They need Matplotlib, and each function returns its `Figure`."""
+
+from isopt.plot._draws import corner, proposal
+from isopt.plot._runs import history, weights
+
+__all__ = ["corner", "history", "proposal", "weights"]

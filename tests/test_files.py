@@ -1,0 +1,138 @@
+import dataclasses
+import io
+import json
+import os
+import pickle
+import zipfile
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import isopt
+from isopt._files.kinds import KINDS
+from isopt.proposals import flow, mixture, normal, student_t, uniform
+
+
+class Point(NamedTuple):
+    mean: float
+    rest: dict
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "saved.isopt"
+
+
+def assert_same(loaded, original):
+    assert jax.tree.structure(loaded) == jax.tree.structure(original)
+    for new, old in zip(jax.tree.leaves(loaded), jax.tree.leaves(original), strict=True):
+        assert type(new) is type(old)
+        np.testing.assert_array_equal(new, old, strict=True)
+
+
+def rewrite(path, name, content, **options):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    with zipfile.ZipFile(path, "w", **options) as archive:
+        for member, data in (members | {name: content}).items():
+            archive.writestr(member, data)
+
+
+def test_proposals_results_and_plain_values_come_back_the_same(key, path):
+    loc = {"../a $": 1.0, "b": (np.zeros(2), None)}
+    proposal = mixture([normal(loc, cov=np.eye(3) + 1), student_t(3, loc), flow(loc), uniform(-5.0, loc)])
+    result = isopt.snis(np.zeros(4), {"z": np.arange(4) * 1j})
+    value = {
+        "result": dataclasses.replace(result, proposal=proposal, details={"n": np.int64(2**40)}),
+        "draws": isopt.WeightedDraws(jnp.arange(3), jnp.array([0, -jnp.inf, jnp.nan]), 16),
+        "plain": [{1: True}, "text", 2**70, float("inf"), 1j],
+    }
+    isopt.save(path, value)
+    assert_same(isopt.load(path), value)
+    isopt.save(str(path), key)
+    assert isopt.load(str(path)) == key
+    assert os.listdir(path.parent) == [path.name]
+
+
+def test_every_family_has_a_name_in_the_format():
+    def families(cls):
+        return {found for child in cls.__subclasses__() for found in (child, *families(child))}
+
+    own = {cls for cls in families(isopt.proposals.Proposal) if cls.__module__.startswith("isopt.")}
+    missing = {cls.__name__ for cls in own - set(KINDS.values()) if not cls.__subclasses__()}
+    assert missing == {"Distribution"}, "Add the class to KINDS, or say here why it cannot be saved."
+
+
+def test_a_users_own_type_is_rebuilt_only_when_given(path):
+    proposal = normal(Point(1.0, {"x": 2.0}))
+    isopt.save(path, proposal)
+    with pytest.raises(ValueError, match=r"holds a 'Point'. Pass that class in types"):
+        isopt.load(path)
+    assert_same(isopt.load(path, types=[Point]), proposal)
+
+
+def test_a_float64_result_keeps_its_digits_and_its_proposal_takes_the_working_precision(path):
+    with jax.enable_x64(True):
+        value = jnp.asarray(1 + 1e-12)
+        isopt.save(path, isopt.Estimate(value, 1e-13, jnp.int32(0), 9.0, proposal=normal(0.0)))
+    loaded = isopt.load(path)
+    assert float(loaded.value) == 1 + 1e-12
+    assert {leaf.dtype for leaf in jax.tree.leaves(loaded.proposal)} == {np.dtype("float32")}
+
+
+def test_a_cut_or_changed_file_never_loads_as_something_else(path):
+    isopt.save(path, original := normal([1.0, 2.0]))
+    whole = path.read_bytes()
+    for length in range(0, len(whole), 7):
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="cut short or damaged"):
+            isopt.load(path)
+    for place in range(0, len(whole), 3):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x11]) + whole[place + 1 :])
+        try:
+            assert_same(isopt.load(path), original)  # a byte that no reader needs
+        except ValueError as error:
+            assert "cut short or damaged" in str(error)
+
+
+def test_foreign_files_are_refused(path):
+    pickled = io.BytesIO()
+    np.save(pickled, np.array([{}], object), allow_pickle=True)
+    changes = [
+        lambda: path.write_bytes(pickle.dumps(1)),
+        lambda: np.savez(path.open("wb"), x=np.zeros(3)),
+        lambda: rewrite(path, "0.npy", pickled.getvalue()),
+        lambda: rewrite(path, "isopt.json", "[" * 100_000),
+        lambda: rewrite(path, "other", "", compression=zipfile.ZIP_DEFLATED),
+    ]
+    for change in changes:
+        isopt.save(path, np.zeros(3))
+        change()
+        with pytest.raises(ValueError, match=r"not a file from isopt\.save"):
+            isopt.load(path)
+    rewrite(path, "isopt.json", json.dumps({"version": 2}))
+    with pytest.raises(ValueError, match="format version 2"):
+        isopt.load(path)
+    with pytest.raises(FileNotFoundError):
+        isopt.load(path.with_name("absent"))
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    def full_disk(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    isopt.save(path, "old")
+    with pytest.raises(TypeError, match="Cannot save a function"):
+        isopt.save(path, {"f": lambda x: x})
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda x: isopt.save(path, x))(1.0)
+    with pytest.raises(TypeError, match="comes first"):
+        isopt.save(normal(0.0), path)
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        isopt.save(path, np.zeros(3))
+    assert isopt.load(path) == "old"
+    assert os.listdir(path.parent) == [path.name]
