@@ -1,13 +1,18 @@
 """Importance sampling in JAX: expectations, evidences, integrals and rare events, with honest error bars."""
 
-from isopt import interop, objectives, optimal, plot, proposals
+from isopt import interop, latent, objectives, optimal, plot, proposals, theory
 from isopt._adaptation.adapt import Adaptation, adapt
 from isopt._adaptation.fit import fit
+from isopt._adaptation.score_climbing import score_climbing
 from isopt._core.result import Estimate
 from isopt._core.status import ReliabilityWarning, Status
 from isopt._files.archive import load, save
+from isopt._sampling.coupled import unbiased_snis
 from isopt._sampling.draws import WeightedDraws, sample
+from isopt._sampling.isir import isir
+from isopt._sampling.isir_step import isir_init, isir_step
 from isopt._tasks.estimate import estimate
+from isopt._weights.br_snis import br_snis
 from isopt._weights.estimators import ess, importance, log_normalizer, snis
 from isopt._weights.psis import psis
 from isopt._weights.resample import resample
@@ -21,11 +26,16 @@ __all__ = [
     "Status",
     "WeightedDraws",
     "adapt",
+    "br_snis",
     "ess",
     "estimate",
     "fit",
     "importance",
     "interop",
+    "isir",
+    "isir_init",
+    "isir_step",
+    "latent",
     "load",
     "log_normalizer",
     "objectives",
@@ -36,5 +46,8 @@ __all__ = [
     "resample",
     "sample",
     "save",
+    "score_climbing",
     "snis",
+    "theory",
+    "unbiased_snis",
 ]

@@ -57,12 +57,12 @@ class Adaptation:
 
 
 @functools.lru_cache(maxsize=32)
-def _default_optimizer(num_steps: int) -> optax.GradientTransformation:
+def default_optimizer(num_steps: int) -> optax.GradientTransformation:
     # A short memory for the second moment lets steps recover once the first, large gradients pass.
     return optax.adam(optax.cosine_decay_schedule(0.05, num_steps, 0.01), b2=0.99)
 
 
-def _judge(batches: gradients.Batch, skipped: Array, count: int) -> Array:
+def judge_batches(batches: gradients.Batch, skipped: Array, count: int) -> Array:
     steps = batches.loss.size
     last = jax.tree.map(lambda leaf: leaf[-max(steps // 10, 1) :], batches)
     return first_failure(
@@ -94,7 +94,9 @@ def adapt_to(
 
     proposal, batches, skipped = descend(key, proposal, loss, optimizer, steps, history=steps)
     report(progress, "done", float(steps * count))
-    return Adaptation(proposal, History(batches.loss, batches.ess), _judge(batches, skipped, count), skipped)
+    return Adaptation(
+        proposal, History(batches.loss, batches.ess), judge_batches(batches, skipped, count), skipped
+    )
 
 
 def adapt(
@@ -149,7 +151,7 @@ def adapt(
     target = stage_scalar(log_density, proposal.layout, args).on(as_mesh(mesh))
     path = gradients.uses_path(gradient, proposal, target)
     gradients.check_batch(count, divergence, path)
-    optimizer = optimizer or _default_optimizer(steps)
+    optimizer = optimizer or default_optimizer(steps)
     result = adapt_to(as_key(key), target, proposal, divergence, optimizer, steps, count, path, progress)
     warn_unless_ok(result.status)
     return Adaptation(as_given(result.proposal), result.history, result.status, result.num_skipped)

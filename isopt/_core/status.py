@@ -86,6 +86,16 @@ class Status(enum.IntEnum):
         "The search found more separated modes than the proposal holds. Raise max_modes, "
         "or break the symmetry that makes them, for example by ordering labels.",
     )
+    POOR_MIXING = (
+        20,
+        "The chain moved too seldom after its burn-in for its error to be known. Raise pool_size or "
+        "num_steps, use a better proposal, or start from a point that the proposal covers.",
+    )
+    TRUNCATED = (
+        21,
+        "The budget ended before the coupled chains met, so the estimate is biased. Use budget='soft', "
+        "more evaluations or a better proposal.",
+    )
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:

@@ -26,7 +26,7 @@ def _sum_tree(weights: Array) -> list[Array]:
     return levels[::-1]
 
 
-def _descend(weights: Array, coarse: Array, fine: Array) -> Array:
+def locate(weights: Array, coarse: Array, fine: Array) -> Array:
     """The indices at the fractions `coarse + fine` of the total weight.
 
     A float32 running sum would drift and swallow small weights. A tree of pairwise sums does not,
@@ -58,7 +58,7 @@ def draw_indices(key: Array, log_weights: Array, num_samples: int, method: str =
     else:
         coarse = jnp.arange(num_samples) / num_samples
         fine = jax.random.uniform(key, () if method == "systematic" else (num_samples,)) / num_samples
-    return jnp.where(usable, _descend(safe_divide(weights, weights.sum()), coarse, fine), -1)
+    return jnp.where(usable, locate(safe_divide(weights, weights.sum()), coarse, fine), -1)
 
 
 def resample(key: Array, log_weights: Any, num_samples: int, *, method: str = "systematic") -> Array:

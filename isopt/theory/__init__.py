@@ -1,0 +1,11 @@
+"""What theory says of an estimator before it is run: exact variances, and bounds on bias and error."""
+
+from isopt.theory._bounds import br_snis_bounds, mixing_rate, mixing_time, pool_bounds, snis_bounds
+
+__all__ = [
+    "br_snis_bounds",
+    "mixing_rate",
+    "mixing_time",
+    "pool_bounds",
+    "snis_bounds",
+]
