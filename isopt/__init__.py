@@ -11,7 +11,9 @@ from isopt._sampling.coupled import unbiased_snis
 from isopt._sampling.draws import WeightedDraws, sample
 from isopt._sampling.isir import isir
 from isopt._sampling.isir_step import isir_init, isir_step
+from isopt._tasks.compare import log_bayes_factor, model_probabilities
 from isopt._tasks.estimate import estimate
+from isopt._tasks.evidence import evidence
 from isopt._weights.br_snis import br_snis
 from isopt._weights.estimators import ess, importance, log_normalizer, snis
 from isopt._weights.psis import psis
@@ -29,6 +31,7 @@ __all__ = [
     "br_snis",
     "ess",
     "estimate",
+    "evidence",
     "fit",
     "importance",
     "interop",
@@ -37,7 +40,9 @@ __all__ = [
     "isir_step",
     "latent",
     "load",
+    "log_bayes_factor",
     "log_normalizer",
+    "model_probabilities",
     "objectives",
     "optimal",
     "plot",

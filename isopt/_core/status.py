@@ -96,6 +96,55 @@ class Status(enum.IntEnum):
         "The budget ended before the coupled chains met, so the estimate is biased. Use budget='soft', "
         "more evaluations or a better proposal.",
     )
+    ITERATION_LIMIT = (
+        35,
+        "The iteration had not converged when it reached its limit. Raise max_iterations or max_rounds.",
+    )
+    POOR_OVERLAP = (
+        36,
+        "The draws from the target and from the proposal barely overlap. Use more draws or a closer "
+        "proposal, reparameterise the model, and check that the draws come from this density.",
+    )
+    DRAWS_MISMATCH = (
+        37,
+        "The draws do not follow the density. Check that both come from the same model, data and "
+        "parameterisation, Jacobians included, and that the chains have mixed and hold no warm-up.",
+    )
+    DRAWS_OUTSIDE = (
+        38,
+        "A draw lies outside the bounds, or where the density is zero, so it cannot have come from it. "
+        "Give the draws, the bounds and the density in the same parameterisation.",
+    )
+    DEGENERATE_DRAWS = (
+        39,
+        "A coordinate of the draws is constant or a linear function of the others, as in a simplex, or the "
+        "chains barely moved. Keep only the free parameters, and check the sampler.",
+    )
+    FEW_DRAWS = (
+        40,
+        "The draws are too few, or so autocorrelated, that they are worth under ten independent ones. "
+        "Run the chains for longer, and check that they agree with each other.",
+    )
+    HEAVY_AUXILIARY = (
+        41,
+        "The auxiliary density's tails are too heavy for the target's draws, so the variance may be infinite. "
+        "Make it narrower than the target, or use isopt.evidence.",
+    )
+    HARMONIC_MEAN = (
+        42,
+        "The harmonic mean nearly always has infinite variance and overstates the evidence. "
+        "Use isopt.evidence on the same draws.",
+    )
+    COARSE_LADDER = (
+        43,
+        "The temperatures are too far apart for the error bar to hold, or do not run from 0 to 1. Use more "
+        "of them, placed by isopt.normalizers.schedule, or see details['discretization_error'] if it is given.",
+    )
+    PARTICLES_DISAGREE = (
+        44,
+        "Independent groups of particles disagree widely, so the moves did not keep up with the density. "
+        "Raise num_particles, num_temperatures or max_steps, pass a gradient-based kernel, or reparameterise.",
+    )
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
