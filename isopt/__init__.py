@@ -14,6 +14,7 @@ from isopt._sampling.isir_step import isir_init, isir_step
 from isopt._tasks.compare import log_bayes_factor, model_probabilities
 from isopt._tasks.estimate import estimate
 from isopt._tasks.evidence import evidence
+from isopt._tasks.integrate import integrate
 from isopt._weights.br_snis import br_snis
 from isopt._weights.estimators import ess, importance, log_normalizer, snis
 from isopt._weights.psis import psis
@@ -34,6 +35,7 @@ __all__ = [
     "evidence",
     "fit",
     "importance",
+    "integrate",
     "interop",
     "isir",
     "isir_init",

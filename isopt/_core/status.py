@@ -145,6 +145,16 @@ class Status(enum.IntEnum):
         "Independent groups of particles disagree widely, so the moves did not keep up with the density. "
         "Raise num_particles, num_temperatures or max_steps, pass a gradient-based kernel, or reparameterise.",
     )
+    DIVERGENT = (
+        45,
+        "The integral of |f| seems to diverge: toward a limit, f grows like 1/distance or falls like 1/x, or "
+        "worse. Move the limit, subtract the singular part, or rewrite a formula that cancels there.",
+    )
+    NOT_COVERED = (
+        46,
+        "The proposal never draws from a part of the box where f is not zero. Leave out proposal, or pass "
+        "one that was made for these limits.",
+    )
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:

@@ -8,15 +8,19 @@ from isopt.proposals._base import Proposal, trainable
 from isopt.proposals._flow import flow
 from isopt.proposals._mixture import mixture
 from isopt.proposals._normal import normal
+from isopt.proposals._piecewise import piecewise
 from isopt.proposals._student import student_t
 from isopt.proposals._uniform import uniform
+from isopt.proposals._vegas import vegas
 
 __all__ = [
     "Proposal",
     "flow",
     "mixture",
     "normal",
+    "piecewise",
     "student_t",
     "trainable",
     "uniform",
+    "vegas",
 ]

@@ -1,0 +1,112 @@
+"""What the scatter of the final draws cannot show: divergence, and mass that this precision cannot reach."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from isopt._core.box import Box
+from isopt._core.control import compiled
+from isopt._core.pytrees import epsilon, finite_or, matmul, real_dtype, safe_divide, tiny
+from isopt._core.status import Status, first_failure
+from isopt._tasks.integral.batches import Batch, Problem, always
+from isopt._tasks.integral.region import farthest, is_excusable
+
+_RUNGS = 6
+_ANCHORS = 2
+_MAX_LADDER_DIM = 256
+_NEGLIGIBLE = 1e-6
+
+
+class Audit(NamedTuple):
+    reach: Array  # along each axis, the |x| beyond which f has died out
+    errors: Array  # for each output, to be added to its standard error
+    status: Array
+
+
+def num_evaluations(dim: int) -> int:
+    """What `audit` spends."""
+    return 2 * _RUNGS * _ANCHORS * dim * (dim <= _MAX_LADDER_DIM)
+
+
+def _ladders(box: Box) -> tuple[Array, Array]:
+    """For both ends of each axis, coordinates that approach it geometrically, and the log of their measure.
+
+    The measure is the distance to a finite limit, or |x| toward an infinite one. Shapes are (dim, 2, rungs).
+    """
+    limits = jnp.stack([box.lower, box.upper], axis=1)[..., None]
+    inward, is_open = np.array([[1.0], [-1.0]], real_dtype()), jnp.isinf(limits)
+    width = finite_or(box.upper - box.lower, 1)[:, None, None]
+    ends = finite_or(limits, 0)
+    nearest = jnp.maximum(epsilon() * jnp.abs(ends), jnp.where(is_open[:, ::-1], 1 / farthest(), 4 * tiny()))
+    first = jnp.where(is_open, 10 * (1 + jnp.abs(ends[:, ::-1])), jnp.maximum(width / 100, 2 * nearest))
+    last = jnp.where(is_open, farthest() / 2, nearest)
+    steps = np.linspace(0, 1, _RUNGS, dtype=real_dtype()) ** 1.5
+    distances = jnp.exp(jnp.log(first) + steps * (jnp.log(last) - jnp.log(first)))
+    places = jnp.where(is_open, -inward * distances, ends + inward * distances)
+    return places, jnp.log(jnp.abs(places - ends))
+
+
+@compiled(is_brief=always)
+def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, Array, tuple[Array, ...]]:
+    log_scales = trial.log_scales
+    x_survey, x = box.constrain(survey.y)[0], box.constrain(trial.y)[0]
+    terms = finite_or(jnp.exp(trial.log_terms()), 0)
+    matters = survey.log_terms(jnp.maximum(log_scales, survey.log_scales)) > math.log(_NEGLIGIBLE)
+    extent = jnp.maximum((jnp.abs(x_survey) * matters).max(1), (jnp.abs(x) * (terms > _NEGLIGIBLE)).max(1))
+    reach = jnp.maximum(2 * extent, 16)
+    num_invalid = (survey.is_invalid & ~is_excusable(box, reach, x_survey)).sum()
+    # A stray one may be a pole. If not, the final run meets it too.
+    status = first_failure((num_invalid > 2, Status.NOT_FINITE))
+
+    # Rounding in f and in log q does not average out where it sits in a constant.
+    weights = safe_divide(terms, terms.sum())
+    log_size = matmul(jnp.where(weights > 0, jnp.abs(trial.log_q - trial.log_jacobian), 0), weights)
+    errors = epsilon() * (1 + len(x) / 2 + log_size / 2) * jnp.exp(log_scales)
+
+    typical = jnp.minimum(
+        jnp.searchsorted(jnp.cumsum(weights), (np.arange(_ANCHORS) + 0.5) / _ANCHORS), terms.size - 1
+    )
+    y = jnp.where(weights > 0, jnp.clip(trial.y, -1e15, 1e15), 0)
+    spread = matmul(jnp.abs(y - matmul(y, weights)[:, None]), weights)
+    # A line through a typical point holds about |f| · dx/dy · 4.4 · spread, as under a normal density.
+    slopes = jax.vmap(lambda y, low, high: Box(low[None], high[None])._log_jacobian(y[None]))(
+        trial.y[:, typical], box.lower, box.upper
+    )
+    lines = jnp.log(jnp.abs(trial.values[:, None, typical])) + slopes + jnp.log(4.4 * spread)[:, None]
+    count = len(x) if num_evaluations(len(x)) else 0
+    places = _ladders(box)[0][:count, ..., None]
+    is_moved = jnp.eye(len(x), count, dtype=bool)[..., None, None, None]
+    probes = jnp.where(is_moved, places, x[:, None, None, None, typical]).reshape(len(x), -1)
+    return Audit(reach, errors, status), probes, (jax.nn.logsumexp(lines, axis=2), log_scales)
+
+
+@compiled(is_brief=always)
+def _judge_ends(
+    found: Audit, box: Box, values: Array, is_invalid: Array, log_lines: Array, log_scales: Array
+) -> Audit:
+    """Near an end, distance · |f| is a power p of the distance. The mass beyond the last rung is that over p."""
+    measures = _ladders(box)[1]
+    shape = (*measures.shape, _ANCHORS)
+    masses = jnp.log(jnp.abs(values).reshape(-1, *shape).sum(-1)) + measures - log_lines[..., None, None]
+    # The last rung at which f could be computed, and the one before.
+    last = jnp.cumprod(~is_invalid.reshape(shape).any(-1), axis=-1).sum(-1, keepdims=True) - 1
+    rungs = jnp.maximum(jnp.concatenate([last - 1, last], axis=-1), 0)
+    before, end = jnp.moveaxis(jnp.take_along_axis(masses, rungs[None], axis=-1), -1, 0)
+    power = (before - end) / jnp.abs(jnp.diff(jnp.take_along_axis(measures, rungs, axis=-1))[..., 0])
+    counts = (last[..., 0] > 0) & jnp.isfinite(before) & jnp.isfinite(end)
+    diverges = counts & (power < 0.005) & (end > math.log(_NEGLIGIBLE))
+    # Where f is level, p is 1, and the draws at the limit stand for those beyond.
+    lost = jnp.where(counts, jnp.exp(end) * jnp.abs(1 / jnp.maximum(power, 0.005) - 1), 0)
+    errors = found.errors + finite_or(lost.sum((1, 2)) * jnp.exp(log_scales), 0)
+    status = jnp.where(diverges.any(), jnp.int32(Status.DIVERGENT), found.status)
+    return Audit(found.reach, errors, status)
+
+
+def audit(problem: Problem, survey: Batch, trial: Batch) -> Audit:
+    """Judge an integrand by a flat survey, a batch from the final proposal, and probes toward each limit."""
+    found, probes, lines = _inspect(problem.box, survey, trial)
+    return _judge_ends(found, problem.box, *problem.evaluate(probes), *lines) if probes.size else found

@@ -1,0 +1,189 @@
+"""Integrals over a box in one call."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from isopt._core.box import Box
+from isopt._core.checks import as_key, as_tolerance
+from isopt._core.control import compiled, is_concrete, is_eager, staged
+from isopt._core.devices import as_mesh
+from isopt._core.function import Function, stage
+from isopt._core.layout import Layout
+from isopt._core.progress import report
+from isopt._core.pytrees import PyTree, real_dtype
+from isopt._core.result import Estimate
+from isopt._core.status import Status, combine, first_failure
+from isopt._sampling.stream import Goal, as_budget, stream
+from isopt._tasks.integral import audit
+from isopt._tasks.integral.batches import Batch, Problem, always
+from isopt._tasks.integral.region import Ratios, Region
+from isopt._tasks.integral.training import MIN_BUDGET, Sizes, train
+from isopt.proposals._base import Proposal
+from isopt.proposals._bounded import Bounded
+from isopt.proposals._foreign import as_proposal
+from isopt.proposals._spline import Flat
+from isopt.proposals._vegas import layout_of_limits
+
+DEFAULT_BUDGET = 20_000_000
+
+
+@compiled("count", is_brief=always)
+def _pilot_points(key: Array, proposal: Proposal, box: Box, survey: Batch, count: int) -> tuple[Array, ...]:
+    x, log_q = proposal._draw(jax.random.fold_in(key, 1), count)
+    y, log_jacobian = box.unconstrain(x)
+    is_needed = (survey.log_terms() > -14) & (proposal._log_density(box.constrain(survey.y)[0]) == -jnp.inf)
+    log_q = jnp.where(box.contains(x), log_q + log_jacobian, jnp.inf)
+    return box.clip_inside(x), y, log_q, log_jacobian, first_failure((is_needed.any(), Status.NOT_COVERED))
+
+
+def _pilot(key: Array, problem: Problem, flat: Flat, proposal: Proposal, count: int) -> tuple[Any, Array]:
+    """The batches that an audit needs, for a proposal that was not trained; and whether that covers f."""
+    survey = problem.draw(key, np.int32(0), flat, count)[1]
+    x, y, log_q, log_jacobian, status = _pilot_points(key, proposal, problem.box, survey, count)
+    return [survey, Batch(y, log_q, log_jacobian, *problem.evaluate(x))], status
+
+
+@compiled(is_brief=always)
+def _split(key: Array) -> tuple[Array, Array]:
+    return jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)
+
+
+@compiled("output", is_brief=always)
+def _finish(
+    result: Estimate, region: Region, found: audit.Audit, coverage: Array, goal: Goal, output: Layout
+) -> Estimate:
+    """Add what the audit found, and turn the integral over the box into the user's."""
+    factor, stop = region.factor, jax.lax.stop_gradient
+    is_empty, is_nan = (
+        jnp.any(region.lower == region.upper),
+        jnp.isnan(region.lower) | jnp.isnan(region.upper),
+    )
+    # An empty range gives zero, even where f is infinite.
+    value = jax.tree.map(lambda v: factor * jnp.where(is_empty & ~jnp.isfinite(v), 0, v), result.value)
+    stderr = jax.tree.map(
+        lambda sampling, other: stop(jnp.where(is_empty, 0, jnp.abs(factor) * jnp.hypot(sampling, other))),
+        result.stderr,
+        output.unravel_errors(found.errors),
+    )
+    status = jnp.where(is_empty, 0, combine(found.status, coverage, result.status))
+    status = jnp.where(is_nan.any(), Status.BAD_BOUNDS, status).astype(jnp.int32)
+    pairs = zip(jax.tree.leaves(stop(value)), jax.tree.leaves(stderr), strict=True)
+    is_met = jnp.array([jnp.all(e <= jnp.maximum(goal.rtol * jnp.abs(v), goal.atol)) for v, e in pairs]).all()
+    converged = is_met & (status == 0) & ((goal.rtol > 0) | (goal.atol > 0))
+    return dataclasses.replace(result, value=value, stderr=stderr, status=status, converged=converged)
+
+
+@staged("layout", "budget", "spends_all", "mesh", "progress")
+def _integrate(
+    key: Array,
+    f: Function,
+    region: Region,
+    proposal: Proposal | None,
+    goal: Goal,
+    *,
+    layout: Layout,
+    budget: int,
+    spends_all: bool,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Estimate:
+    problem, dim = Problem(f.on(mesh), region, region.box), layout.size
+    if not is_eager():
+        problem, proposal, goal = jax.lax.stop_gradient((problem, proposal, goal))
+    flat, (key, final_key) = Flat.over(problem.box, layout), _split(key)
+    free, coverage, spent = budget - 4 * audit.num_evaluations(dim), np.int32(0), 0
+    batches: Any = None
+    if proposal is None and free >= MIN_BUDGET:
+        sizes = Sizes.of(free, dim, f.output.size, spends_all=spends_all)
+        inner, batches, spent = train(key, problem, flat, goal, sizes, progress)
+        proposal = Bounded(inner, problem.box, layout)
+    else:
+        proposal = Bounded(flat, problem.box, layout) if proposal is None else proposal
+        if free >= 1024:
+            count = 64 if free < 2**15 else 512
+            (batches, coverage), spent = _pilot(key, problem, flat, proposal, count), 2 * count
+    if batches is None:
+        zeros: Any = np.zeros(f.output.size, real_dtype())
+        found = audit.Audit(np.full(dim, np.inf, real_dtype()), zeros, coverage)  # type: ignore[arg-type]
+    else:
+        found = audit.audit(problem, *batches)
+        spent = (
+            np.asarray(spent) if is_eager() and not isinstance(spent, int) else spent
+        ) + audit.num_evaluations(dim)
+    # The stream sees the integral over the box, and leaves a margin for what the audit adds.
+    inner_goal = (
+        Goal(rtol=0.0, atol=0.0) if spends_all else Goal(rtol=0.98 * goal.rtol, atol=0.98 * goal.atol)
+    )
+    ratios = Ratios(f, region, found.reach)
+    result = stream(
+        final_key, proposal, ratios, f.output, inner_goal, budget, spent=spent, mesh=mesh, progress=progress
+    )
+    return dataclasses.replace(_finish(result, region, found, coverage, goal, f.output), proposal=proposal)
+
+
+def integrate(
+    key: Array,
+    f: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree,
+    *,
+    args: tuple[Any, ...] = (),
+    proposal: Any = None,
+    rtol: float = 1e-4,
+    atol: float = 0.0,
+    max_evaluations: int = DEFAULT_BUDGET,
+    mesh: Any = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the integral of f over a box, from its values alone.
+
+    It tries three proposals q: a flat one, a smooth separable map, and a mixture with a normal on
+    each peak. It freezes the best, and averages f/q over fresh draws until each standard error is
+    at most max(rtol · |value|, atol). The error comes from the scatter of 16 independent
+    scramblings of Sobol points, and includes rounding.
+
+    `value` is differentiable in `args`, closed-over values and the limits, with q held fixed. A
+    jump in `f` that moves with a parameter contributes nothing: write it as a limit instead.
+
+    Args:
+        key: A JAX random key.
+        f: `f(x, *args)` at one point: an array or a pytree, real or complex.
+        lower: The lower limits. The limit with more entries gives the structure of a point.
+        upper: The upper limits. Infinities are allowed; each reversed pair flips the sign.
+        args: Further arguments of `f`. New values of the same shapes compile nothing.
+        proposal: Use this one, such as an earlier result's, and train nothing.
+        rtol: The wanted standard error of each output, relative to its value.
+        atol: The wanted absolute error, for integrals near zero. With both 0, the budget is spent.
+        max_evaluations: The most points at which `f` is evaluated, training included.
+        mesh: A `jax.sharding.Mesh` whose devices share the evaluations.
+        progress: Whether to show a progress line.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, isopt
+        >>> result = isopt.integrate(jax.random.key(0), lambda x: jnp.exp(-x) / jnp.sqrt(x), 0.0, jnp.inf)
+        >>> round(float(result.value) ** 2, 2), bool(result.ok)  # Γ(½)² = π
+        (3.14, True)
+
+    References:
+        Lepage (2021), Adaptive multidimensional integration: VEGAS enhanced.
+        Owen (2013), Monte Carlo theory, methods and examples, chapters 9 and 17.
+    """
+    key, budget, mesh = as_key(key), as_budget(max_evaluations), as_mesh(mesh)
+    goal = Goal(np.zeros((), real_dtype()), as_tolerance("rtol", rtol), as_tolerance("atol", atol))
+    given = None if proposal is None else as_proposal(proposal)
+    layout = layout_of_limits(lower, upper) if given is None else given.layout
+    region, function = Region.of(layout, lower, upper), stage(f, layout, args, "f")
+    if function.output.size == 0:
+        raise ValueError(f"f must return at least one number, but returned {function.output}.")
+    spends_all = is_concrete(goal) and float(goal.rtol) == float(goal.atol) == 0
+    options = {"budget": budget, "spends_all": spends_all, "mesh": mesh, "progress": progress}
+    result = _integrate(key, function, region, given, goal, layout=layout, **options)
+    report(progress, "done", result.num_evaluations)
+    return (result if proposal is None else dataclasses.replace(result, proposal=proposal))._warn()

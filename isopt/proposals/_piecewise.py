@@ -1,0 +1,170 @@
+"""Proposals that are constant on each of a user's boxes."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from isopt._core.checks import check_finite
+from isopt._core.control import compiled, is_concrete
+from isopt._core.layout import Layout
+from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, safe_divide, static, tiny
+from isopt._weights.estimators import relative_weights
+from isopt.proposals._base import Proposal
+from isopt.proposals._mixture import UNUSED, _as_logits
+from isopt.proposals._refit import as_share, as_terms
+from isopt.proposals._spline import find_bins
+from isopt.proposals._vegas import layout_of_limits
+
+MAX_CELLS = 10_000
+
+
+@pytree
+class Piecewise(Proposal):
+    """What `piecewise` returns. It has `weights`, the probability of each cell."""
+
+    logits: Array
+    lower: Array = frozen()  # (dim, cells)
+    upper: Array = frozen()
+    layout: Layout = static()
+
+    @property
+    def weights(self) -> Array:
+        """The probability of each cell."""
+        return jax.nn.softmax(self.logits)
+
+    @property
+    def unit_dim(self) -> int:
+        return self.layout.size + 1
+
+    @property
+    def _has_path(self) -> bool:
+        return False
+
+    @property
+    def _log_volumes(self) -> Array:
+        return jnp.log(self.upper - self.lower).sum(0)
+
+    @property
+    def _log_heights(self) -> Array:
+        return jnp.where(self.weights > 0, jax.nn.log_softmax(self.logits) - self._log_volumes, -jnp.inf)
+
+    def _cells(self, x: Array) -> Array:
+        """The cell of each point, or −1. A shared face belongs to one of its cells."""
+
+        def claim(cell: Array, cells: Array) -> Array:
+            holds = jnp.all((x >= self.lower[:, cell, None]) & (x <= self.upper[:, cell, None]), axis=0)
+            return jnp.where(holds, cell.astype(jnp.int32), cells)
+
+        return jax.lax.fori_loop(0, self.logits.size, claim, jnp.full(x.shape[1], -1, jnp.int32))
+
+    def _log_density(self, x: Array) -> Array:
+        cells = self._cells(x)
+        return jnp.where(cells >= 0, self._log_heights[cells], -jnp.inf)
+
+    def _transport(self, base: Array) -> tuple[Array, Array]:
+        totals = jnp.pad(jnp.cumsum(self.weights), (1, 0))
+        cells = find_bins(totals[None], jnp.minimum(base[:1], 1 - epsilon()) * totals[-1])[0]
+        low, high = self.lower[:, cells], self.upper[:, cells]
+        # Rounding must not put a draw on a face, which a neighbour may claim.
+        gap = jnp.maximum(epsilon() * jnp.maximum(jnp.abs(low), jnp.abs(high)), tiny())
+        return jnp.clip(low + (high - low) * base[1:], low + gap, high - gap), self._log_heights[cells]
+
+    def refit(
+        self,
+        points: PyTree,
+        log_weights: Any,
+        values: PyTree = None,
+        *,
+        estimator: str | None = None,
+        damping: float = 0.0,
+        floor: float = 1e-3,
+    ) -> Self:
+        """The proposal with the optimal cell probabilities, pₖ ∝ √(|Aₖ| ∫_Aₖ g), estimated from draws.
+
+        A cell without draws keeps its probability.
+
+        Args:
+            points: Draws from this proposal, on axis 0 of every leaf.
+            log_weights: log π − log q at the draws.
+            values: f at the draws: an array or a pytree.
+            estimator: Whose variance to minimise: "z" (√g = π), "standard" (π‖f‖) or "snis"
+                (π‖f − I‖). By default "snis" with `values`, and "z" without.
+            damping: The share of the step, on the log scale, that is held back.
+            floor: The share of the probability that is spread evenly over the cells.
+        """
+        x, terms = as_terms(self.layout, points, log_weights, values, estimator)
+        return _refit(self, x, terms, as_share("damping", damping), as_share("floor", floor))
+
+
+@compiled()
+def _refit(proposal: Any, x: Array, log_terms: Array, damping: Array, floor: Array) -> Any:
+    proposal = jax.lax.stop_gradient(proposal)
+    cells, old = proposal._cells(x), proposal.weights
+    counts, squares = (
+        jax.ops.segment_sum(terms, cells, old.size)
+        for terms in (jnp.ones_like(log_terms), relative_weights(log_terms)[0] ** 2)
+    )
+    new, visited = old * safe_divide(squares, counts) ** ((1 - damping) / 2), counts > 0
+    new = jnp.where(visited, safe_divide(new, new.sum()) * (old * visited).sum(), old)
+    new = jnp.where(squares.sum() > 0, (1 - floor) * new + floor / old.size, old)
+    return dataclasses.replace(proposal, logits=jnp.maximum(jnp.log(new), UNUSED))
+
+
+def _check_cells(lower: np.ndarray, upper: np.ndarray) -> None:
+    """Each cell has a volume, and no two share any."""
+    if not np.all(ordered := (lower < upper).all(0)):
+        k = int(np.argmin(ordered))
+        raise ValueError(f"lower must be below upper, but cell {k} runs from {lower[:, k]} to {upper[:, k]}.")
+    # Faces that were computed in two ways may differ by rounding.
+    slack = np.minimum(4 * epsilon() * np.maximum(abs(lower), abs(upper)), (upper - lower) / 4)
+    lower, upper = lower + slack, upper - slack
+    for k in range(1, lower.shape[1]):
+        overlaps = ((lower[:, :k] < upper[:, k, None]) & (upper[:, :k] > lower[:, k, None])).all(0)
+        if overlaps.any():
+            raise ValueError(
+                f"Cells {int(np.argmax(overlaps))} and {k} overlap. For boxes that do, use a mixture of uniforms."
+            )
+
+
+def piecewise(lower: PyTree, upper: PyTree, weights: Any = None) -> Piecewise:
+    """A proposal that is constant on each of some boxes: q = weights[k] / |Aₖ| on cell Aₖ, and 0 elsewhere.
+
+    The variance ∫g/q is least for weights ∝ √(|Aₖ| ∫_Aₖ g). Its method
+    `refit(points, log_weights, values=None, *, estimator=None, damping=0.0, floor=1e-3)` estimates
+    those from weighted draws, for Z, standard IS or SNIS. The cells must cover the target.
+
+    Args:
+        lower: The lower corner of each cell, with up to 10,000 cells on axis 0 of every leaf.
+        upper: The upper corners. Cells are finite, and may touch but not overlap.
+        weights: One number for each cell, not negative. They are normalised. By default the
+            volumes, which makes q uniform.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, isopt
+        >>> proposal = isopt.proposals.piecewise([0.0, 1.0], [1.0, 3.0])
+        >>> draws = isopt.sample(jax.random.key(0), jnp.log, proposal, 100_000)  # π(x) = x
+        >>> f"{proposal.refit(draws.points, draws.log_weights).weights[0]:.2f}"  # 1 / (1 + √52)
+        '0.12'
+
+    References:
+        Llorente and Martino (2025), Optimality in importance sampling: a gentle survey, section 9.2.
+    """
+    layout = layout_of_limits(lower, upper, batch_axes=1)
+    shapes = layout.batch_shape(lower, "lower"), layout.batch_shape(upper, "upper")
+    if shapes[0] != shapes[1] or len(shapes[0]) != 1 or not 0 < shapes[0][0] <= MAX_CELLS:
+        raise ValueError(
+            f"lower and upper must each hold the same 1 to {MAX_CELLS:,} cells on axis 0, "
+            f"but their leading shapes are {shapes[0]} and {shapes[1]}."
+        )
+    with jax.ensure_compile_time_eval():
+        low, high = layout.to_rows(lower, "lower"), layout.to_rows(upper, "upper")
+    check_finite("lower", low)
+    check_finite("upper", high)
+    if is_concrete((low, high)):
+        _check_cells(np.asarray(low), np.asarray(high))
+    logits = jnp.log(high - low).sum(0) if weights is None else _as_logits(weights, low.shape[1])
+    return Piecewise(logits, low, high, layout)

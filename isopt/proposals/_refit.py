@@ -1,0 +1,130 @@
+"""The update that separable and piecewise proposals share.
+
+A variance is ∫g/q minus a constant. Within either family it is least once E[t² | cell] is the same
+in every cell, where t = √g / q. So a cell's probability is multiplied by √E[t² | cell].
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from isopt._core.checks import as_log_weights, as_real, check_choice
+from isopt._core.control import compiled, is_concrete
+from isopt._core.layout import Layout
+from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype, safe_divide
+from isopt._core.status import Status, first_failure, warn_unless_ok
+from isopt._core.sums import clean
+from isopt._weights.estimators import as_values, norm, relative_weights, weighted_mean
+
+_BANDWIDTHS = (0.5, 1.5, 4.0, 10.0, 1e3)  # in bins
+_PRIOR_DRAWS = 0.25  # a bin that was hardly visited keeps its probability
+
+
+def as_share(name: str, value: Any) -> Any:
+    """A number in [0, 1). It may be traced."""
+    share = as_real(name, value)
+    if share.shape != () or (is_concrete(share) and not 0 <= float(share) < 1):
+        raise ValueError(f"{name} must be one number, at least 0 and below 1, but got {value!r:.60}.")
+    return share
+
+
+@compiled("estimator")
+def _log_terms(log_weights: Array, values: PyTree, estimator: str) -> tuple[Array, Array]:
+    rows = jnp.ones((1, log_weights.size))
+    if values is not None:
+        rows = Layout.of(values, batch_axes=1).to_rows(values)
+    log_weights, rows, invalid = clean(*jax.lax.stop_gradient((log_weights, rows)))
+    if estimator == "snis":
+        weights = relative_weights(log_weights)[0]
+        rows = weighted_mean(safe_divide(weights, weights.sum()), rows)[1]
+    terms = log_weights + jnp.log(norm(rows.T))
+    return terms, first_failure(
+        (invalid.any(), Status.NOT_FINITE),
+        (jnp.all(log_weights == -jnp.inf), Status.ZERO_WEIGHTS),
+        (jnp.all(terms == -jnp.inf), Status.NO_HITS),
+    )
+
+
+def as_terms(
+    layout: Layout, points: PyTree, log_weights: Any, values: PyTree, estimator: str | None
+) -> tuple[Array, Array]:
+    """A user's draws as rows, and log(√g / q) at each. Invalid draws count as zero, with a warning."""
+    estimator = ("z" if values is None else "snis") if estimator is None else estimator
+    check_choice("estimator", estimator, ("z", "standard", "snis"))
+    if (estimator == "z") != (values is None):
+        needs = "takes no values" if estimator == "z" else "needs values, which are f at the points"
+        raise ValueError(f"estimator={estimator!r} {needs}.")
+    log_weights = as_log_weights(log_weights)
+    if (batch := layout.batch_shape(points, "points")) != log_weights.shape:
+        raise ValueError(
+            f"points must have {log_weights.size} draws on axis 0, one for each log weight, "
+            f"but have the leading shape {batch}."
+        )
+    values = None if values is None else as_values(values, log_weights.size)
+    terms, status = _log_terms(log_weights, values, estimator)
+    warn_unless_ok(status)
+    return jax.lax.stop_gradient(layout.to_rows(points, "points")), terms
+
+
+def effective_count(weights: Array) -> Array:
+    """(Σw)² / Σw²."""
+    return safe_divide(weights.sum() ** 2, (weights**2).sum())
+
+
+def temper(log_terms: Array, shares: Any, wanted: Any, most: float) -> tuple[Array, Array]:
+    """The weights share · tᵅ, and α: the largest up to `most` that leaves `wanted` effective draws."""
+    counts = (log_terms > -jnp.inf) & (shares > 0)
+    relative = jnp.where(counts, log_terms - jnp.where(counts, log_terms, -jnp.inf).max(), 0)
+    shares = jnp.where(counts, shares, 0.0)
+    wanted = jnp.minimum(wanted, effective_count(shares) / 2)
+
+    def lower_if_needed(level: Array, log_exponent: Array) -> Array:
+        """Bisection from above, over a range of e¹⁰."""
+        step = 5.0 * 0.5**level
+        enough = effective_count(shares * jnp.exp(jnp.exp(log_exponent) * relative)) >= wanted
+        return jnp.minimum(log_exponent + jnp.where(enough, step, -step), math.log(most))
+
+    exponent = jnp.exp(jax.lax.fori_loop(0, 8, lower_if_needed, jnp.asarray(math.log(most), real_dtype())))
+    return shares * jnp.exp(exponent * relative), exponent
+
+
+class Tally(NamedTuple):
+    """For each half of the draws, axis and bin: the draws, and their sum of tᵅ / mean(tᵅ) − 1."""
+
+    counts: Array
+    sums: Array
+    exponent: Array  # α: 2, unless so few draws dominate that they must be tempered
+
+
+def tally(bins: Array, log_terms: Array, num_bins: int) -> Tally:
+    """Count draws, given the bin of each along each axis."""
+    dim, count = bins.shape
+    weights, exponent = temper(log_terms, 1.0, 4 * math.sqrt(count), 2.0)
+    excess = jnp.where(weights.sum() > 0, safe_divide(weights, weights.mean()) - 1, 0)
+    half = jnp.arange(count, dtype=jnp.int32) >= count // 2
+    cells = (half * dim + jnp.arange(dim, dtype=jnp.int32)[:, None]) * num_bins + bins
+
+    def total(terms: Any) -> Array:
+        return jnp.zeros(2 * dim * num_bins).at[cells].add(terms).reshape(2, dim, num_bins)
+
+    return Tally(total(1.0), total(jnp.broadcast_to(excess, cells.shape)), exponent)
+
+
+def log_factors(found: Tally, damping: Any) -> Array:
+    """The log of what multiplies each bin's probability, `(dim, num_bins)`.
+
+    Each axis is smoothed at the bandwidth with which one half of the draws best predicts the other.
+    """
+    index = np.arange(found.counts.shape[-1])
+    distances = (index[:, None] - index) / np.array(_BANDWIDTHS)[:, None, None, None]
+    kernels = np.where(np.abs(distances) < 8, np.exp(-0.5 * distances**2), 0).astype(real_dtype())
+    counts, sums = matmul(found.counts, kernels), matmul(found.sums, kernels)
+    other = (sums / (counts + _PRIOR_DRAWS))[:, ::-1]
+    best = (found.counts * other**2 - 2 * found.sums * other).sum((1, 3)).argmin(0)
+    smoothed = (sums.sum(1) / (counts.sum(1) + _PRIOR_DRAWS))[best, jnp.arange(len(best))]
+    power = (1 - damping) * jnp.minimum(1 / found.exponent, 1.5)
+    return finite_or(power * jnp.log1p(jnp.maximum(smoothed, 1e-6 - 1)), 0)

@@ -1,0 +1,234 @@
+"""A smooth separable map on all of space, made to be carried into a box by `Box.constrain`.
+
+Along each axis, y = stretch(spline(z)) with z standard normal. In these coordinates a power-law
+singularity at a bound, or a power-law tail, needs only a straight line.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from scipy import special
+
+from isopt._core.box import Box
+from isopt._core.control import is_concrete, when
+from isopt._core.layout import Layout
+from isopt._core.pytrees import epsilon, frozen, pytree, real_dtype, static, tiny
+from isopt.proposals._base import Proposal, normal_quantile, standard_normal
+from isopt.proposals._refit import Tally, log_factors, tally
+
+_REACH = 3.6  # the knots are evenly spaced in z, up to here
+_BEND = 0.25  # beyond them the map is a parabola, so that it outgrows any straight line
+_SUBDIVISIONS = 4
+
+
+def _log_cosh(a: Array) -> Array:
+    return jnp.abs(a) + jnp.log1p(jnp.exp(-2 * jnp.abs(a))) - math.log(2)
+
+
+@pytree
+class Flat(Proposal):
+    """Uniform between finite bounds. Toward an infinite one, its tail is heavier than any power."""
+
+    open_sides: Array = frozen()  # 0, 1 or 2 for each axis
+    layout: Layout = static()
+
+    @classmethod
+    def over(cls, box: Box, layout: Layout) -> Self:
+        xp: Any = np if is_concrete(box) else jnp
+        return cls(xp.isinf(box.lower).astype(real_dtype()) + xp.isinf(box.upper), layout)
+
+    @property
+    def _rate(self) -> float:
+        # With many axes, some coordinate of every draw would otherwise be far out.
+        return min(max(1.2 * self.layout.size**-0.22, 0.5), 1.0)
+
+    def _log_slope(self, s: Array, once: Array) -> Array:
+        sides = self.open_sides[:, None]
+        first = jnp.where(sides > 0, math.log(self._rate) + _log_cosh(self._rate * s), 0)
+        return (first + jnp.where(sides > 1, _log_cosh(once), 0)).sum(0)
+
+    def stretch(self, s: Array) -> tuple[Array, Array]:
+        """One sinh for each open side, and log |dy/ds|."""
+
+        def apply() -> tuple[Array, Array]:
+            sides, most = self.open_sides[:, None], -0.85 * math.log(tiny())
+            once = jnp.sinh(jnp.clip(self._rate * s, -20, 20))
+            twice = jnp.sinh(jnp.clip(once, -most, most))
+            return jnp.where(sides > 1, twice, jnp.where(sides > 0, once, s)), self._log_slope(s, once)
+
+        return when(jnp.any(self.open_sides > 0), apply, (s, jnp.zeros(s.shape[1])))
+
+    def shrink(self, y: Array) -> tuple[Array, Array]:
+        """The inverse of `stretch`, and log |dy/ds|."""
+
+        def apply() -> tuple[Array, Array]:
+            sides = self.open_sides[:, None]
+            once = jnp.where(sides > 1, jnp.arcsinh(y), y)
+            s = jnp.where(sides > 0, jnp.arcsinh(once) / self._rate, y)
+            return s, self._log_slope(s, once)
+
+        return when(jnp.any(self.open_sides > 0), apply, (y, jnp.zeros(y.shape[1])))
+
+    def _transport(self, base: Array) -> tuple[Array, Array]:
+        z = normal_quantile(base)
+        y, log_slope = self.stretch(z)
+        return y, standard_normal(z) - log_slope
+
+    def _log_density(self, y: Array) -> Array:
+        z, log_slope = self.shrink(y)
+        return standard_normal(z) - log_slope
+
+
+class _Piece(NamedTuple):
+    """One rational-quadratic piece for each draw (Gregory and Delbourgo, 1982)."""
+
+    start: Array
+    rise: Array
+    left: Array  # the slopes at its ends, relative to its secant
+    right: Array
+
+    def value(self, t: Array) -> Array:
+        return self.start + self.rise * t * (t + self.left * (1 - t)) / self._denominator(t)
+
+    def slope(self, t: Array) -> Array:
+        numerator = self.right * t**2 + 2 * t * (1 - t) + self.left * (1 - t) ** 2
+        return self.rise * numerator / self._denominator(t) ** 2
+
+    def solve(self, s: Array) -> Array:
+        share = jnp.clip((s - self.start) / self.rise, 0, 1)
+        b = self.left * (1 - share) + (2 - self.right) * share
+        root = jnp.sqrt(jnp.maximum(b**2 + 4 * (1 - b) * share, tiny()))
+        # Each form of the root cancels where the other does not.
+        top, bottom = jnp.where(b > 0, 2 * share, root - b), jnp.where(b > 0, b + root, 2 * (1 - b))
+        return jnp.minimum(top / bottom, 1)
+
+    def _denominator(self, t: Array) -> Array:
+        return 1 + (self.left + self.right - 2) * t * (1 - t)
+
+
+@pytree
+class Spline(Proposal):
+    """Its density is continuous and positive everywhere. It starts out equal to `flat`."""
+
+    centre: Array  # (dim,): the middle knot
+    log_slopes: Array  # (dim, num_bins): of the secants between knots
+    flat: Flat
+    layout: Layout = static()
+
+    @classmethod
+    def identity(cls, flat: Flat, num_bins: int) -> Self:
+        zeros = np.zeros((flat.layout.size, num_bins), real_dtype())
+        return cls(zeros[:, 0], zeros, flat, flat.layout)  # type: ignore[arg-type]
+
+    @property
+    def _num_bins(self) -> int:
+        return self.log_slopes.shape[1]
+
+    @property
+    def _step(self) -> float:
+        return 2 * _REACH / self._num_bins
+
+    @property
+    def _knots(self) -> Array:
+        # Summed outward from the middle, where precision matters most.
+        rises, middle = self._step * jnp.exp(self.log_slopes), self._num_bins // 2
+        below, above = jax.lax.cumsum(rises[:, :middle], 1, reverse=True), jnp.cumsum(rises[:, middle:], 1)
+        return self.centre[:, None] + jnp.hstack([-below, jnp.zeros((len(rises), 1)), above])
+
+    def _pieces(self, knots: Array, bins: Array) -> _Piece:
+        rises = jnp.maximum(jnp.diff(knots), math.sqrt(tiny()))
+        padded = jnp.pad(rises, ((0, 0), (1, 1)), mode="edge")
+        left, right = (2 * other / (other + rises) for other in (padded[:, :-2], padded[:, 2:]))
+        cells = bins + self._num_bins * jnp.arange(len(knots), dtype=jnp.int32)[:, None]
+        tables = knots[:, :-1], rises, left, right
+        return _Piece(*(table.ravel().at[cells].get(mode="clip") for table in tables))
+
+    def _forward(self, z: Array) -> tuple[Array, Array]:
+        """The spline, and its slope."""
+        inside = jnp.clip(z, -_REACH, _REACH)
+        place, beyond = (inside + _REACH) / self._step, z - inside
+        bins = jnp.minimum(place.astype(jnp.int32), self._num_bins - 1)
+        piece = self._pieces(self._knots, bins)
+        slope, bend = piece.slope(place - bins) / self._step, _BEND * jnp.abs(beyond)
+        return piece.value(place - bins) + slope * beyond * (1 + bend), slope * (1 + 2 * bend)
+
+    def _inverse(self, s: Array) -> tuple[Array, Array]:
+        """The z that the spline maps to `s`, and the slope there."""
+        knots = self._knots
+        bins = find_bins(knots, s)
+        piece = self._pieces(knots, bins)
+        t = piece.solve(s)
+        slope = piece.slope(t) / self._step
+        beyond = (s - jnp.clip(s, knots[:, :1], knots[:, -1:])) / slope
+        root = jnp.sqrt(1 + 4 * _BEND * jnp.abs(beyond))
+        return (bins + t) * self._step - _REACH + 2 * beyond / (1 + root), slope * root
+
+    def _transport(self, base: Array) -> tuple[Array, Array]:
+        z = normal_quantile(base)
+        s, slope = self._forward(z)
+        y, log_slope = self.flat.stretch(s)
+        return y, standard_normal(z) - jnp.log(slope).sum(0) - log_slope
+
+    def standardise(self, y: Array) -> tuple[Array, Array]:
+        """The z that maps to `y`, and the log density of `y`."""
+        s, log_slope = self.flat.shrink(y)
+        z, slope = self._inverse(s)
+        return z, standard_normal(z) - jnp.log(slope).sum(0) - log_slope
+
+    def _log_density(self, y: Array) -> Array:
+        return self.standardise(y)[1]
+
+    @property
+    def _num_tallies(self) -> int:
+        """Tallies reach half as far again as the knots, so that those can move outward."""
+        return self._num_bins + 2 * (self._num_bins // 4 + 1)
+
+    def tally(self, z: Array, log_terms: Array) -> Tally:
+        """What `refitted` needs to know of draws from this proposal."""
+        count = self._num_tallies
+        return tally(jnp.clip(z / self._step + count / 2, 0, count - 1).astype(jnp.int32), log_terms, count)
+
+    def refitted(self, found: Tally, damping: Any, floor: Any) -> Self:
+        """Multiply each marginal by its factors, add `floor` times the flat one, and move the knots."""
+        dim, count = len(self.centre), self._num_tallies
+        edges = self._step * np.linspace(-count / 2, count / 2, _SUBDIVISIONS * count + 1)
+        middles = (edges[1:] + edges[:-1]) / 2
+        coarse = middles.reshape(count, -1).mean(1)
+        factors = jax.vmap(lambda row: jnp.interp(middles, coarse, row))(log_factors(found, damping))
+        own = np.abs(np.diff(special.ndtr(-np.abs(edges))))
+        own[[0, -1]] += special.ndtr(edges[0])
+        images = self._forward(jnp.broadcast_to(edges.astype(real_dtype()), (dim, len(edges))))[0]
+        masses = jax.nn.softmax(factors + np.log(own)) + floor * jnp.maximum(jnp.diff(ndtr(images)), 0)
+        # Each tail is summed from its own end, which keeps it exact.
+        below, above = jnp.cumsum(masses, 1)[:, :-1], jax.lax.cumsum(masses, 1, reverse=True)[:, 1:]
+        tails = jax.scipy.special.ndtri(jnp.maximum(jnp.minimum(below, above) / (below + above), tiny()))
+        wanted = np.linspace(-_REACH, _REACH, self._num_bins + 1)
+        moved = jax.vmap(lambda row: jnp.interp(wanted, row, edges[1:-1]))(
+            jnp.where(below < above, tails, -tails)
+        )
+        knots = jnp.clip(self._forward(moved)[0], -100, 100)
+        rises = jnp.maximum(jnp.diff(knots), 8 * epsilon() * jnp.maximum(jnp.abs(knots[:, 1:]), 0.1))
+        return dataclasses.replace(
+            self, centre=knots[:, self._num_bins // 2], log_slopes=jnp.log(rises / self._step)
+        )
+
+
+def find_bins(edges: Array, x: Array) -> Array:
+    """Row by row, the bin that holds each entry of `x`. The outer bins take what lies beyond."""
+    dim, count = edges.shape
+    first = count * jnp.arange(dim, dtype=jnp.int32)[:, None]
+
+    def halve(level: Array, bins: Array) -> Array:
+        trial = jnp.minimum(bins + (top >> level).astype(jnp.int32), count - 2)
+        return jnp.where(x >= edges.ravel().at[first + trial].get(mode="clip"), trial, bins)
+
+    levels = (count - 2).bit_length()
+    top = jnp.int32((1 << levels) // 2)
+    edges, x = jax.lax.stop_gradient((edges, x))
+    return jax.lax.fori_loop(0, levels, halve, jnp.zeros(x.shape, jnp.int32))
