@@ -98,7 +98,7 @@ class Status(enum.IntEnum):
     )
     ITERATION_LIMIT = (
         35,
-        "The iteration had not converged when it reached its limit. Raise max_iterations or max_rounds.",
+        "The iteration had not converged when it reached its limit. Allow more iterations or rounds.",
     )
     POOR_OVERLAP = (
         36,
