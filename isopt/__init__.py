@@ -11,6 +11,7 @@ from isopt._sampling.coupled import unbiased_snis
 from isopt._sampling.draws import WeightedDraws, sample
 from isopt._sampling.isir import isir
 from isopt._sampling.isir_step import isir_init, isir_step
+from isopt._tasks.batch import batch
 from isopt._tasks.compare import log_bayes_factor, model_probabilities
 from isopt._tasks.estimate import estimate
 from isopt._tasks.evidence import evidence
@@ -29,6 +30,7 @@ __all__ = [
     "Status",
     "WeightedDraws",
     "adapt",
+    "batch",
     "br_snis",
     "ess",
     "estimate",

@@ -18,7 +18,7 @@ from isopt._core.function import Function, stage_scalar
 from isopt._core.progress import report
 from isopt._core.pytrees import pytree
 from isopt._core.status import Status, describe, first_failure, warn_unless_ok
-from isopt.proposals._base import Proposal
+from isopt.proposals._base import Proposal, trainable
 from isopt.proposals._foreign import as_given, as_proposal
 
 
@@ -93,7 +93,7 @@ def adapt_to(
         return gradients.surrogate(proposal, key, target, divergence, count, path=path)
 
     proposal, batches, skipped = descend(key, proposal, loss, optimizer, steps, history=steps)
-    report(progress, "done", float(steps * count))
+    report(progress, "done", float(steps * count), skipped)  # an input from the loop keeps it last
     return Adaptation(
         proposal, History(batches.loss, batches.ess), judge_batches(batches, skipped, count), skipped
     )
@@ -148,6 +148,11 @@ def adapt(
             f"optimizer must be an Optax optimiser, such as optax.adam(0.01), but got {optimizer!r:.60}."
         )
     proposal, divergence = as_proposal(proposal), gradients.DIVERGENCES[objective]
+    if not any(jax.tree.leaves(trainable(proposal))):
+        raise ValueError(
+            "This proposal has nothing to adapt. Choose a family with parameters; for a distribution "
+            "from NumPyro or Distrax, use isopt.interop.from_distribution(build, params)."
+        )
     target = stage_scalar(log_density, proposal.layout, args).on(as_mesh(mesh))
     path = gradients.uses_path(gradient, proposal, target)
     gradients.check_batch(count, divergence, path)

@@ -9,6 +9,7 @@ from jax import Array
 from isopt._core.layout import MAX_DIM, Layout
 from isopt._core.pytrees import pytree, real_dtype, static
 from isopt.proposals._base import Proposal
+from isopt.proposals._distribution import library_of, wrap
 
 
 def _is_array(leaf: Any) -> bool:
@@ -59,6 +60,8 @@ def as_proposal(proposal: Any, name: str = "proposal") -> Proposal:
     """Any pytree with `sample` and `log_prob`, as a `Proposal`."""
     if isinstance(proposal, Proposal):
         return proposal
+    if library_of(proposal) is not None:
+        return wrap(proposal)
     if not all(callable(getattr(proposal, method, None)) for method in ("sample", "log_prob")):
         raise TypeError(
             f"{name} must have the methods sample(key, num_samples) and log_prob(x), as those in "
@@ -73,10 +76,7 @@ def as_proposal(proposal: Any, name: str = "proposal") -> Proposal:
     try:
         draws = jax.eval_shape(lambda: proposal.sample(jax.random.key(0), 3))
     except (TypeError, AssertionError) as error:
-        raise TypeError(
-            f"{name}.sample(key, num_samples) failed. For a distribution from NumPyro, Distrax or "
-            "FlowJAX, see isopt.interop."
-        ) from error
+        raise TypeError(f"{name}.sample(key, num_samples) failed: {error!s:.200}") from error
     if any(leaf.shape[:1] != (3,) for leaf in jax.tree.leaves(draws)):
         raise ValueError(
             f"{name}.sample(key, 3) must have 3 draws on axis 0, but is like {Layout.of(draws)}."

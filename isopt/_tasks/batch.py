@@ -1,0 +1,184 @@
+"""Many problems of one shape, in bounded memory."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from isopt._core.checks import as_count, as_key
+from isopt._core.control import compiled, is_eager
+from isopt._core.devices import as_mesh, split_along
+from isopt._core.layout import lists_to_arrays
+from isopt._core.progress import report
+from isopt._core.pytrees import PyTree, pytree, static, take
+from isopt._core.result import Estimate
+from isopt._core.snapshot import snapshot
+from isopt._core.split import Split
+from isopt._core.status import ReliabilityWarning
+
+_BLOCK = 32  # problems on each device
+
+
+@pytree
+class _Job:
+    """What all problems share."""
+
+    shared: Split
+    task: Callable[..., Estimate] = static()
+    keep_proposals: bool = static()
+    environment: Any = static()  # so that a change to what the functions read compiles them anew
+
+    def solve(self, key: Array, own: dict[str, Any]) -> Estimate:
+        functions, options = self.shared.whole
+        result = self.task(key, *functions, **options, **own)
+        if not isinstance(result, Estimate):
+            raise TypeError(
+                f"task must return an Estimate, as isopt.estimate does, but returned {type(result).__name__}."
+            )
+        return result if self.keep_proposals else dataclasses.replace(result, proposal=None)
+
+
+@compiled("mesh")
+def _solve_block(job: _Job, keys: Array, own: dict[str, Any], mesh: Mesh | None) -> Estimate:
+    return split_along(0, jax.vmap(_Job.solve, in_axes=(None, 0, 0)), mesh)(job, keys, own)
+
+
+def _count_problems(own: dict[str, Any]) -> int:
+    shapes = {jax.tree_util.keystr(path): np.shape(leaf) for path, leaf in jax.tree.leaves_with_path(own)}
+    lengths = {shape[:1] for shape in shapes.values()}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            "Every array in args and per_problem must have one entry for each problem on axis 0, but "
+            f"their shapes are {shapes}. Let the functions close over what all problems share."
+        )
+    return lengths.pop()[0]
+
+
+def _pieces(
+    job: _Job, keys: Array, own: dict[str, Any], size: int | None, mesh: Mesh | None
+) -> Iterator[Estimate]:
+    """The results of consecutive problems, on the host."""
+    count, impl = len(keys), jax.random.key_impl(keys)
+    bits, own = jax.device_get((jax.random.key_data(keys), own))
+
+    def block(start: int, size: int) -> Estimate:
+        index = np.minimum(start + np.arange(size), count - 1)  # a full last block compiles nothing new
+        solved = _solve_block(job, jax.random.wrap_key_data(bits[index], impl=impl), take(own, index), mesh)
+        return take(jax.device_get(solved), slice(count - start))
+
+    def single(start: int) -> Estimate:
+        try:
+            solved = job.solve(jax.random.wrap_key_data(bits[start], impl=impl), take(own, start))
+        except ValueError:
+            if set(own) == {"args"}:
+                raise
+            return block(start, 1)  # under jit, one problem's bad bounds become its status
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], solved)
+
+    for start in range(0, count, size or 1):
+        yield single(start) if size is None else block(start, size)
+
+
+def _gather(pieces: Iterator[Estimate], count: int, progress: bool) -> Estimate:
+    whole: Any = None
+    done, evaluations = 0, 0.0
+    for piece in pieces:
+        if whole is None:
+            whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), piece)
+        place = slice(done, done + len(piece.status))
+        jax.tree.map(lambda rows, part, place=place: rows.__setitem__(place, part), whole, piece)
+        done, evaluations = place.stop, evaluations + float(piece.num_evaluations.sum())
+        report(progress, f"{100 * done // count}% of {count:,} problems", evaluations)
+    return jax.device_put(whole)
+
+
+def _traced(job: _Job, keys: Array, own: dict[str, Any], size: int, mesh: Mesh | None) -> Estimate:
+    count = len(keys)
+    index = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    problems = keys, jax.tree.map(jnp.asarray, own)
+    solved = jax.lax.map(lambda rows: _solve_block(job, *take(problems, rows), mesh), index)
+    return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], solved)
+
+
+def batch(
+    task: Callable[..., Estimate],
+    key: Array,
+    *inputs: Any,
+    args: tuple[Any, ...] = (),
+    per_problem: Mapping[str, PyTree] | None = None,
+    block_size: int | None = None,
+    keep_proposals: bool = False,
+    mesh: Any = None,
+    progress: bool = False,
+    **options: Any,
+) -> Estimate:
+    """Run a one-call function on many problems, in memory that only their data and results grow.
+
+    Problem i is `task(split(key, n)[i], *inputs, args=args[i], **per_problem[i], **options)`. Each
+    gets a status of its own, and one that fails spoils no other.
+
+    By default a CPU takes the problems one by one. Each then stops as soon as it is done, and a
+    stage that none needs is never compiled. On an accelerator, on a mesh and under `jit`, blocks of
+    problems go through `jax.vmap`.
+
+    Args:
+        task: `isopt.estimate`, `isopt.integrate`, `isopt.probability`, `isopt.evidence`, or a
+            function of your own that is called like them.
+        key: A JAX random key.
+        *inputs: The task's positional arguments after the key, such as `log_density`.
+        args: The task's `args`, with the problems on axis 0 of every array.
+        per_problem: Other arguments that differ among problems, by name, such as `{"upper": uppers}`.
+        block_size: Problems in one `jax.vmap`; 32 for each device by default. Memory grows with it.
+        keep_proposals: Whether to keep `proposal`, which may be far larger than the rest of a
+            result. It implies blocks.
+        mesh: A `jax.sharding.Mesh` whose devices share the problems of each block.
+        progress: Whether to show a progress line.
+        **options: The task's other arguments, the same for all problems.
+
+    Returns:
+        One `Estimate`, with the problems on axis 0 of every array.
+
+    Examples:
+        >>> import jax, isopt
+        >>> log_density = lambda x, mean: -0.5 * (x - mean) ** 2
+        >>> wide = isopt.proposals.normal(2.0, 3.0)
+        >>> results = isopt.batch(
+        ...     isopt.estimate, jax.random.key(0), log_density, args=([1.0, 2.0, 3.0],), proposal=wide
+        ... )
+        >>> results.value.round(1).tolist(), results.ok.tolist()
+        ([1.0, 2.0, 3.0], [True, True, True])
+    """
+    if not callable(task):
+        raise TypeError(f"task comes first, and must be a function such as isopt.estimate, not {task!r:.60}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, as in args=(data,), but got {type(args).__name__}.")
+    if not isinstance(per_problem, Mapping | None):
+        raise TypeError(
+            f"per_problem must be a dict, as in {{'upper': uppers}}, but got {per_problem!r:.60}."
+        )
+    if twice := sorted(set(per_problem or ()) & {"args", *options}):
+        raise TypeError(f"{twice} must be given either in per_problem or directly, not in both.")
+    own = lists_to_arrays({**(per_problem or {}), "args": tuple(args)})
+    count, mesh, eager = _count_problems(own), as_mesh(mesh), is_eager()
+    keys, devices = jax.random.split(as_key(key), count), 1 if mesh is None else mesh.size
+    size = _BLOCK * devices if block_size is None else as_count("block_size", block_size)
+    size = -(-min(size, count) // devices) * devices
+
+    shared = Split.of((inputs, options))
+    functions = [leaf for leaf in (task, *inputs, *options.values()) if callable(leaf)]
+    job = _Job(shared, task, bool(keep_proposals), tuple(snapshot(functions).items()))
+    if eager:
+        is_serial = jax.default_backend() == "cpu" and not (block_size or mesh or keep_proposals)
+        with warnings.catch_warnings():  # one warning at the end speaks for all
+            warnings.simplefilter("ignore", ReliabilityWarning)
+            result = _gather(_pieces(job, keys, own, None if is_serial else size, mesh), count, progress)
+    else:
+        result = _traced(job, keys, own, size, mesh)
+    report(progress, "done", result.num_evaluations.sum() if progress else 0.0)
+    return result._warn()
