@@ -96,6 +96,27 @@ class Status(enum.IntEnum):
         "The budget ended before the coupled chains met, so the estimate is biased. Use budget='soft', "
         "more evaluations or a better proposal.",
     )
+    PARTIAL_SUPPORT = (
+        30,
+        "The proposals' supports barely overlap, and this scheme or heuristic leaves part of the target to "
+        "a proposal that never draws there. Use scheme='N3' with the balance or power heuristic.",
+    )
+    UNCOVERED = (
+        31,
+        "The target, or the integrand, is not zero in a region where no proposal can draw. "
+        "Add a proposal that covers it, or declare lower and upper.",
+    )
+    DISAGREEMENT = (
+        32,
+        "The estimates differ by more than their errors allow, so one is biased or its error too small. "
+        "Check that they estimate the same quantity, and that each proposal covers the target.",
+    )
+    BAD_COVARIANCE = 33, "The covariance is not positive definite. Drop an estimate that repeats others."
+    UNRESOLVED = (
+        34,
+        "The quadrature did not settle: the variance may be infinite, or the grid too coarse. "
+        "Give the proposal heavier tails, list jumps and peaks in breaks, or raise num_nodes.",
+    )
     ITERATION_LIMIT = (
         35,
         "The iteration had not converged when it reached its limit. Allow more iterations or rounds.",

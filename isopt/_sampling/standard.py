@@ -1,0 +1,93 @@
+"""The integrand of standard importance sampling, and derivatives that survive zero weights."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isopt._core.box import Box
+from isopt._core.checks import as_real, check_finite
+from isopt._core.function import Function
+from isopt._core.pytrees import pytree
+from isopt._sampling.replay import _guard
+from isopt._sampling.stream import Goal
+from isopt._sampling.weighted import Weighted
+
+
+@pytree
+class Guarded(Function):
+    """A log density, noisy or not, whose derivative is 0 and never NaN where its value is −inf."""
+
+    @classmethod
+    def of(cls, function: Function) -> Self:
+        return cls(function.operands, function.program, function.scalar, function.mesh)
+
+    def __call__(self, x: Array, key: Array | None = None) -> Array:
+        return _evaluate(Function(self.operands, self.program, self.scalar, self.mesh), x, key)
+
+
+@jax.custom_jvp
+def _evaluate(function: Function, x: Array, key: Array | None) -> Array:
+    return function(x, key)
+
+
+@_evaluate.defjvp
+def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    function, x, key = primals
+    values = _evaluate(function, x, key)
+    is_live = jnp.isfinite(values)
+    # A live draw stands in for the others, with its own noise.
+    places = jnp.where(is_live, jnp.arange(values.size), is_live.argmax())
+    keys = jax.random.split(key, values.size)[places] if function.program.keyed else None
+
+    def at_live_draws(*inputs: Any) -> Array:
+        operands, x = jax.tree.map(lambda leaf: _guard(is_live.any(), leaf), inputs)
+        return function._in_blocks(operands, x[:, places], keys)[0]
+
+    slopes = jax.jvp(at_live_draws, (function.operands, x), (tangents[0].operands, tangents[1]))[1]
+    return values, jnp.where(is_live, slopes, 0)
+
+
+def values_where_weighted(f: Function | None, x: Array, log_weights: Array) -> Array:
+    """f, or 0 at draws without weight, where f and its derivatives may be anything."""
+    is_live = log_weights != -jnp.inf
+    if f is not None:
+        f = jax.tree.map(lambda leaf: _guard(is_live.any(), leaf), f)
+        x = f(jnp.where(is_live, x, x[:, is_live.argmax(), None]))
+    return jnp.where(is_live, x, 0)
+
+
+@pytree
+class Standard:
+    """The terms f π / (Z q), whose plain mean is unbiased."""
+
+    log_density: Function
+    f: Function | None
+    box: Box | None
+    log_z: Array
+
+    def __call__(self, x: Array, log_q: Array, key: Array) -> tuple[None, Array]:
+        log_weights, x = Weighted(Guarded.of(self.log_density), None, self.box)(x, log_q, key)
+        values = values_where_weighted(self.f, x, log_weights)
+        # In two halves, since the weight alone may overflow where f is tiny or zero.
+        half = jnp.exp(jnp.minimum((log_weights - self.log_z) / 2, 0.99 * jnp.log(jnp.finfo(x.dtype).max)))
+        return None, jnp.where(log_weights == jnp.inf, jnp.nan, values * half * half)
+
+
+def as_log_z(log_z: Any) -> Any:
+    """A user's known log Z, or None."""
+    if log_z is None:
+        return None
+    log_z = as_real("log_z", log_z)
+    if log_z.shape != ():
+        raise ValueError(f"log_z must be one number, but has shape {log_z.shape}.")
+    check_finite("log_z", log_z)
+    return log_z
+
+
+def expectation(weighted: Weighted, log_z: Any, tol: Any) -> tuple[Weighted | Standard, Goal]:
+    """What to stream for E[f]: self-normalised, or standard if log Z is known."""
+    if log_z is None:
+        return weighted, Goal(tol)
+    return Standard(weighted.log_density, weighted.f, weighted.box, log_z), Goal(tol, rtol=tol)

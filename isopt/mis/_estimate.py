@@ -1,0 +1,224 @@
+"""Multiple importance sampling through the streaming loop."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from isopt._adaptation.fit import DEFAULT_BUDGET
+from isopt._core.box import Box
+from isopt._core.checks import as_key, as_tolerance
+from isopt._core.control import compiled, is_concrete, when
+from isopt._core.devices import as_mesh
+from isopt._core.function import stage, stage_scalar
+from isopt._core.layout import Layout
+from isopt._core.progress import report
+from isopt._core.pytrees import PyTree
+from isopt._core.result import Estimate
+from isopt._core.status import Status
+from isopt._sampling.source import MIN_DRAWS
+from isopt._sampling.standard import as_log_z, expectation, values_where_weighted
+from isopt._sampling.stream import Goal, as_budget, stream
+from isopt._sampling.weighted import Weighted, stage_values
+from isopt.mis._audit import NUM_PROBES, NUM_WITNESSES, blind_spots, gaps, matters, verdict
+from isopt.mis._design import Design, as_bank
+from isopt.proposals._base import Proposal
+
+
+@compiled(is_brief=lambda *_: True)
+def _prepare(key: Array, design: Design, shares: Array) -> tuple[Design, Array, Array]:
+    stream_key, point_key, audit_key = jax.random.split(key, 3)
+    return dataclasses.replace(design.with_shares(shares), key=point_key), stream_key, audit_key
+
+
+@compiled("output", "count", is_brief=lambda *_: True)
+def _audited(
+    key: Array,
+    result: Estimate,
+    design: Design,
+    weighted: Weighted,
+    log_z: Array | None,
+    output: Layout,
+    count: int,
+) -> Estimate:
+    """The result, with a status from a look at what it may have missed."""
+    f, weighted = jax.lax.stop_gradient((weighted.f, dataclasses.replace(weighted, f=None)))
+    order_key, key = jax.random.split(key)
+    order = design.order(order_key, count, jnp.arange(design.sweep))
+    x = design.place(key, order.ravel()[:count])
+    weighing = design.weigh(x, order, result.num_evaluations)
+    probed, spent = gaps(design, weighted, x, weighing.log_mixture, key)
+
+    def biases(x: Array, log_weights: Array) -> Array:
+        return matters(log_weights, values_where_weighted(f, x, log_weights), result, output, log_z)
+
+    has_gap, is_blind = when(spent > 0, lambda: biases(*probed), jnp.array(False)), jnp.array(False)
+    if not design.is_safe:
+        is_blind = biases(*blind_spots(x, weighted(x, weighing.log_mixture, key)[0], weighing.blind))
+        spent += count
+    status = verdict(result.status, has_gap, is_blind)
+    if weighted.box is not None:
+        status = jnp.where(weighted.box.is_valid, status, Status.BAD_BOUNDS)
+    return dataclasses.replace(
+        result,
+        status=status,
+        converged=result.converged & (status == Status.OK),
+        num_evaluations=result.num_evaluations + spent,
+    )
+
+
+def _stream(
+    key: Array,
+    design: Design,
+    shares: Any,
+    weighted: Weighted,
+    output: Layout,
+    log_z: Any,
+    goal: Goal,
+    max_evaluations: Any,
+    sobol: bool,
+    mesh: Any,
+    progress: bool,
+) -> Estimate:
+    if design.scheme[1] == "2" and not (is_concrete(shares) and np.ptp(np.asarray(shares)) == 0):
+        raise ValueError(
+            f"Streaming scheme {design.scheme} needs a list of proposals with equal shares. "
+            "For unequal counts, use isopt.mis.sample."
+        )
+    budget = as_budget(max_evaluations, 2 * MIN_DRAWS)
+    count = min(budget // 8, NUM_PROBES if design.is_safe else NUM_WITNESSES)
+    reserve = min(count, NUM_PROBES) + (0 if design.is_safe else count)
+    design = dataclasses.replace(design, sobol=bool(sobol) and design.bank.unit_dim is not None)
+    design, key, audit_key = _prepare(as_key(key), design, shares)
+    integrand = expectation(weighted, log_z, 0.0)[0]
+    options = {"mesh": as_mesh(mesh), "progress": progress}
+    result = stream(key, cast(Proposal, design), integrand, output, goal, budget - reserve, **options)
+    result = _audited(audit_key, result, design, weighted, log_z, output, count)
+    report(progress, "done", result.num_evaluations)
+    return dataclasses.replace(result, proposal=design.bank)._warn()
+
+
+def estimate(
+    key: Array,
+    log_density: Callable[..., Any],
+    proposals: Any,
+    f: Callable[..., Any] | None = None,
+    *,
+    shares: Any = None,
+    log_z: Any = None,
+    args: tuple[Any, ...] = (),
+    lower: PyTree = None,
+    upper: PyTree = None,
+    scheme: str = "N3",
+    heuristic: str = "balance",
+    power: float = 2.0,
+    cutoff: float = 0.1,
+    strata: Callable[..., Any] | None = None,
+    tol: float = 1e-3,
+    max_evaluations: int = DEFAULT_BUDGET,
+    sobol: bool = True,
+    mesh: Any = None,
+    progress: bool = False,
+) -> Estimate:
+    """E[f] and log Z from several proposals, in memory that does not grow with the draws.
+
+    The weights are those of `sample`. Under N1 and N3, each of at least 16 independent replicates
+    holds every proposal's share of its draws, to within a few. The error is the replicates' scatter,
+    so it respects that. `value` and `log_z` are differentiable as in `isopt.estimate`.
+
+    Args:
+        key: A JAX random key.
+        log_density: The target at one point, as `log_density(x, *args)`.
+        proposals: A list of proposals, or a mixture.
+        f: `f(x, *args)`, an array or a pytree. The identity by default.
+        shares: The proportions of the draws, such as counts from `tune`. See `sample`.
+        log_z: The log of ∫π, if known, for the unbiased estimate. Otherwise it is self-normalised.
+        args: Further arguments of all functions.
+        lower: Lower bounds of the target, broadcastable to the point.
+        upper: Upper bounds.
+        scheme: See `sample`. N2 and R2 need equal shares here.
+        heuristic: See `weights`.
+        power: See `weights`.
+        cutoff: See `weights`.
+        strata: See `sample`.
+        tol: As in `isopt.estimate`. With `log_z`, the wanted error as a share of the value or of
+            the standard deviation of one term, whichever is larger.
+        max_evaluations: The most points at which `log_density` is evaluated.
+        sobol: Whether N1 and N3 make their points from Sobol points. Other schemes never do.
+        mesh: A `jax.sharding.Mesh` whose devices share the draws.
+        progress: Whether to show a progress line.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, isopt
+        >>> log_density = lambda x: jnp.logaddexp(-0.5 * (x + 9) ** 2, -0.5 * (x - 11) ** 2)
+        >>> proposals = [isopt.proposals.normal(-9.0, 1.5), isopt.proposals.normal(11.0, 1.5)]
+        >>> round(float(isopt.mis.estimate(jax.random.key(0), log_density, proposals).value), 1)
+        1.0
+
+    References:
+        Elvira, Martino, Luengo and Bugallo (2019), Generalized multiple importance sampling.
+    """
+    (bank, shares), log_z = as_bank(proposals, shares), as_log_z(log_z)
+    design = Design.of(bank, scheme, heuristic, power, cutoff, strata, args)
+    values, output = stage_values(f, bank.layout, args)
+    weighted = Weighted(
+        stage_scalar(log_density, bank.layout, args), values, Box.of(bank.layout, lower, upper)
+    )
+    goal = expectation(weighted, log_z, as_tolerance("tol", tol))[1]
+    return _stream(key, design, shares, weighted, output, log_z, goal, max_evaluations, sobol, mesh, progress)
+
+
+def _flat(x: PyTree) -> float:
+    return 0.0
+
+
+def integrate(
+    key: Array,
+    f: Callable[..., Any],
+    proposals: Any,
+    *,
+    shares: Any = None,
+    args: tuple[Any, ...] = (),
+    lower: PyTree = None,
+    upper: PyTree = None,
+    scheme: str = "N3",
+    heuristic: str = "balance",
+    power: float = 2.0,
+    cutoff: float = 0.1,
+    strata: Callable[..., Any] | None = None,
+    rtol: float = 1e-4,
+    atol: float = 0.0,
+    max_evaluations: int = DEFAULT_BUDGET,
+    sobol: bool = True,
+    mesh: Any = None,
+    progress: bool = False,
+) -> Estimate:
+    """The integral of f, of any sign, as Σ_k (1/n_k) Σ_i ω_k f / q_k over the draws of each proposal.
+
+    It stops once each error is at most max(`rtol` · |value|, `atol`). The other arguments are
+    those of `estimate`.
+
+    Examples:
+        >>> import jax, isopt
+        >>> halves = [isopt.proposals.uniform(0.0, 1.0), isopt.proposals.uniform(1.0, 3.0)]
+        >>> result = isopt.mis.integrate(jax.random.key(0), lambda x: x**2, halves, lower=0, upper=3)
+        >>> round(float(result.value), 2)
+        9.0
+
+    References:
+        Veach and Guibas (1995), Optimally combining sampling techniques for Monte Carlo rendering.
+    """
+    bank, shares = as_bank(proposals, shares)
+    design, values = (
+        Design.of(bank, scheme, heuristic, power, cutoff, strata, args),
+        stage(f, bank.layout, args, "f"),
+    )
+    weighted = Weighted(stage_scalar(_flat, bank.layout, ()), values, Box.of(bank.layout, lower, upper))
+    goal, log_z = Goal(rtol=as_tolerance("rtol", rtol), atol=as_tolerance("atol", atol)), as_log_z(0.0)
+    return _stream(
+        key, design, shares, weighted, values.output, log_z, goal, max_evaluations, sobol, mesh, progress
+    )
