@@ -1,6 +1,6 @@
 """Importance sampling in JAX: expectations, evidences, integrals and rare events, with honest error bars."""
 
-from isopt import interop, latent, mis, objectives, optimal, plot, proposals, theory
+from isopt import interop, latent, mis, noisy, objectives, optimal, plot, proposals, theory
 from isopt._adaptation.adapt import Adaptation, adapt
 from isopt._adaptation.fit import fit
 from isopt._adaptation.score_climbing import score_climbing
@@ -48,6 +48,7 @@ __all__ = [
     "log_normalizer",
     "mis",
     "model_probabilities",
+    "noisy",
     "objectives",
     "optimal",
     "plot",

@@ -24,7 +24,7 @@ from isopt.mis._draws import MAX_COUNT, draw, expect, whole_counts
 _DEFENSIVE_SHARE = 0.05  # spread equally, since a pilot may not see what a proposal guards against
 
 
-@compiled("total", "minimum")
+@compiled("total", "minimum", is_brief=lambda *_: True)
 def _allocate(sd: Array, total: int, minimum: int) -> Array:
     sd = jnp.maximum(finite_or(jax.lax.stop_gradient(sd), 0), 0)
     sd = jnp.where(sd.max() > 0, safe_divide(sd, sd.max()), 1)
@@ -83,7 +83,7 @@ def allocate(sd: Any, num_samples: int, *, minimum: int = 2) -> Array:
     return _allocate(sd, *_as_total(num_samples, minimum, sd.size))
 
 
-@compiled("output", "count", "rounds", "total", "minimum")
+@compiled("output", "count", "rounds", "total", "minimum", is_brief=lambda *_: True)
 def _tune(
     key: Array,
     design: Design,

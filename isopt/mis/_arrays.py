@@ -93,7 +93,7 @@ def weights(
     return _weights(log_probs, counts, rule, strata)
 
 
-@compiled()
+@compiled(is_brief=lambda log_densities, *_: log_densities.size < 2**17)
 def _pool(
     log_densities: Array,
     log_probs: Array,

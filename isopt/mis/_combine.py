@@ -53,7 +53,7 @@ def _result(output: Layout, mean: Array, error: Array, weights: Array, code: Arr
     )
 
 
-@compiled()
+@compiled(is_brief=lambda *_: True)
 def _independent(values: PyTree, stderr: PyTree, dofs: Array | None, fixed: Array | None) -> Estimate:
     output = Layout.of(values, batch_axes=1)
     # Each part of a complex number has half of its squared error.
@@ -77,7 +77,7 @@ def _independent(values: PyTree, stderr: PyTree, dofs: Array | None, fixed: Arra
     return _result(output, _average(weights, rows), error, weights, code, dof)
 
 
-@compiled()
+@compiled(is_brief=lambda *_: True)
 def _correlated(values: PyTree, factor: Array, fixed: Array | None) -> Estimate:
     output, factor = Layout.of(values, batch_axes=1), jax.lax.stop_gradient(factor)
     rows, unit = output.to_rows(values), norm(factor).min()

@@ -28,6 +28,7 @@ from isopt.mis._design import Design, as_bank
 from isopt.mis._strata import stratified
 
 MAX_COUNT = 2**30
+_BRIEF_COUNT = 2**17
 
 
 @pytree
@@ -61,7 +62,7 @@ class Draws(WeightedDraws):
         return expect(self, *stage_values(f, self._layout, args), as_log_z(log_z))._warn()
 
 
-@compiled("output")
+@compiled("output", is_brief=lambda draws, *_: draws.log_weights.size < _BRIEF_COUNT)
 def expect(draws: Draws, f: Function | None, output: Layout, log_z: Array | None) -> Estimate:
     parts = [Missed(draws._layout.to_rows(draws.points), draws.log_weights), *draws._missed]
     x, log_weights = (jnp.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
@@ -103,7 +104,7 @@ def _interleaved(key: Array, count: int) -> Array:
     return (((high + start) % count)[:, None] + low).ravel()[:count] % count
 
 
-@compiled("count")
+@compiled("count", is_brief=lambda *inputs: inputs[-1] < _BRIEF_COUNT)
 def draw(key: Array, design: Design, weighted: Weighted, counts: Array, count: int) -> tuple[Draws, Array]:
     """`sample` without its checks and its warning."""
     design, (order_key, key) = design.with_shares(counts), jax.random.split(key)

@@ -40,7 +40,7 @@ class _Spread:
         return log_weights, jnp.vstack([values, (values - self.centre[:, None]) ** 2])
 
 
-@compiled("output", "count")
+@compiled("output", "count", is_brief=lambda *inputs: inputs[-1] <= 2**20)
 def _pilot(key: Array, proposal: Proposal, weighted: Weighted, output: Layout, count: int) -> Estimate:
     rough_key, key = jax.random.split(key)
     rough = max(count // 16, MIN_DRAWS)
@@ -151,7 +151,7 @@ class _Moments:
         return log_weights, jnp.vstack([moments, jnp.matmul(self.slopes, moments, precision="highest")])
 
 
-@compiled("count")
+@compiled("count", is_brief=lambda *inputs: inputs[-1] <= 2**20)
 def _efficiency(key: Array, proposal: Proposal, function: Function, box: Box | None, count: int) -> Estimate:
     function, box = jax.lax.stop_gradient((function, box))
     size = function.output.size

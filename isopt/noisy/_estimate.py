@@ -1,0 +1,152 @@
+"""Estimates from realisations of a noisy density."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from isopt._adaptation.fit import DEFAULT_BUDGET, as_start
+from isopt._adaptation.target import Target
+from isopt._core.box import Box
+from isopt._core.checks import as_count, as_key, as_tolerance
+from isopt._core.control import compiled, is_concrete
+from isopt._core.devices import as_mesh
+from isopt._core.progress import report
+from isopt._core.pytrees import PyTree
+from isopt._core.result import Estimate
+from isopt._core.status import Status, first_failure, warn_unless_ok
+from isopt._sampling.draws import WeightedDraws
+from isopt._sampling.standard import Guarded, as_log_z, expectation
+from isopt._sampling.stream import as_budget, stream
+from isopt._sampling.weighted import Weighted, stage_values
+from isopt._weights.estimators import weight_status
+from isopt.noisy._learn import Fitted, fit_noisy, stage_noisy
+from isopt.proposals._base import Proposal
+from isopt.proposals._foreign import as_proposal
+
+
+@compiled(is_brief=lambda *_: True)
+def _judged(result: Estimate, fit_status: Array, box: Box | None) -> Estimate:
+    status = first_failure(
+        (box is not None and ~box.is_valid, Status.BAD_BOUNDS),
+        (fit_status == Status.IMPROPER, fit_status),
+        (True, result.status),
+    )
+    return dataclasses.replace(result, status=status, converged=result.converged & (status == Status.OK))
+
+
+def estimate(
+    key: Array,
+    log_density: Callable[..., Any],
+    f: Callable[..., Any] | None = None,
+    *,
+    init: PyTree = None,
+    log_z: Any = None,
+    args: tuple[Any, ...] = (),
+    lower: PyTree = None,
+    upper: PyTree = None,
+    proposal: Any = None,
+    tol: float = 1e-2,
+    max_evaluations: int = DEFAULT_BUDGET,
+    sobol: bool = True,
+    spread: float = 1.0,
+    mesh: Any = None,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate E[f] and log Z under the mean m of a noisy density, from one realisation m̃ at each draw.
+
+    With w = m̃/q, Ẑ = mean(w) is unbiased for ∫m. E[f] is Σwf / Σw, or mean(wf) / Z if Z is known.
+    The error bar includes the noise. Derivatives hold the noise and the proposal fixed, so an
+    accept-or-reject step that moves with a parameter contributes nothing.
+
+    Args:
+        key: A JAX random key.
+        log_density: The log of one realisation, as `log_density(key, x, *args)`; −inf for zero.
+        f: `f(x, *args)`, an array or a pytree. The identity by default.
+        init: The structure of a point, and a first guess, for `fit`.
+        log_z: The log of ∫m, if known, for the standard, unbiased estimate.
+        args: Further arguments of both functions.
+        lower: Lower bounds, broadcastable to the point.
+        upper: Upper bounds.
+        proposal: Use this one, and fit nothing.
+        tol: As in `isopt.mis.estimate`. Noise keeps the cost above 1 / tol², hence the looser default.
+        max_evaluations: The most realisations. Fitting takes at most half.
+        sobol: False for independent draws. The noise is independent either way.
+        spread: See `fit`.
+        mesh: A `jax.sharding.Mesh` whose devices share the draws after fitting.
+        progress: Whether to show a progress line.
+
+    Examples:
+        >>> import jax, isopt
+        >>> def log_density(key, x):  # lognormal noise of mean 1 on N(3, 1)
+        ...     return -0.5 * (x - 3) ** 2 + jax.random.normal(key) - 0.5
+        >>> proposal = isopt.proposals.student_t(4, 2.0)
+        >>> round(float(isopt.noisy.estimate(jax.random.key(0), log_density, proposal=proposal).value), 1)
+        3.0
+
+    References:
+        Llorente, Martino, Read and Delgado-Gómez (2022), Optimality in noisy importance sampling.
+    """
+    key, tol, budget, log_z = (
+        as_key(key),
+        as_tolerance("tol", tol),
+        as_budget(max_evaluations),
+        as_log_z(log_z),
+    )
+    if proposal is None and init is None:
+        raise ValueError("Give init, from which a proposal is learned, or else a proposal.")
+    layout, start = as_start(init) if proposal is None else (as_proposal(proposal).layout, None)
+    box, density = Box.of(layout, lower, upper), stage_noisy(log_density, layout, args)
+    values, output = stage_values(f, layout, args)
+    options = {"sobol": sobol, "mesh": as_mesh(mesh), "progress": progress}
+    fitted: Any = Fitted(proposal, 0, np.int32(Status.OK))  # type: ignore[arg-type]
+    if start is not None:
+        fit_key, key = jax.random.split(key)
+        report(progress, "fitting", 0.0)
+        fitted = fit_noisy(fit_key, Target(density, box), start, spread, layout, budget, parts=2)
+    integrand, goal = expectation(Weighted(Guarded.of(density), values, box), log_z, tol)
+    result = stream(
+        key, as_proposal(fitted.proposal), integrand, output, goal, budget, spent=fitted.spent, **options
+    )
+    report(progress, "done", result.num_evaluations)
+    return dataclasses.replace(_judged(result, fitted.status, box), proposal=fitted.proposal)._warn()
+
+
+@compiled("count")
+def _sample(key: Array, weighted: Weighted, proposal: Proposal, count: int) -> tuple[WeightedDraws, Array]:
+    draw_key, noise_key = jax.random.split(key)
+    log_weights, x = weighted(*proposal._draw(draw_key, count), noise_key)
+    return WeightedDraws(proposal.layout.unravel(x), log_weights), weight_status(log_weights)
+
+
+def sample(
+    key: Array,
+    log_density: Callable[..., Any],
+    proposal: Any,
+    num_samples: int,
+    *,
+    args: tuple[Any, ...] = (),
+) -> WeightedDraws:
+    """Independent draws, each weighted by one realisation: w = m̃/q. Otherwise as `isopt.sample`.
+
+    Examples:
+        >>> import jax, isopt
+        >>> model = isopt.noisy.bernoulli(lambda x: -0.5 * (x - 1) ** 2, log_max=0.0)
+        >>> draws = isopt.noisy.sample(jax.random.key(0), model, isopt.proposals.normal(0.0, 2.0), 100_000)
+        >>> round(float(draws.quantile(0.5)), 1)
+        1.0
+
+    References:
+        Fearnhead, Papaspiliopoulos, Roberts and Stuart (2010), Random-weight particle filtering of
+        continuous time processes.
+    """
+    given, count = as_proposal(proposal), as_count("num_samples", num_samples, maximum=2**31 - 1)
+    weighted = Weighted(Guarded.of(stage_noisy(log_density, given.layout, args)), None)
+    draws, status = _sample(
+        as_key(key), weighted, given if is_concrete(given) else jax.lax.stop_gradient(given), count
+    )
+    warn_unless_ok(status)
+    return draws
