@@ -92,9 +92,10 @@ def climb(
         noise = 4 * epsilon() * jnp.abs(state.values)
         promised = (state.slopes * state.step).sum(0)
         accepted = jnp.where(is_lost, values > -jnp.inf, values >= state.values + 1e-4 * promised - noise)
-        curvature = select(
-            accepted & ~is_lost, state.curvature.updated(state.step, state.slopes - slopes), state.curvature
-        )
+        # At the peak, steps drown in rounding and say nothing about the curvature.
+        is_telling = accepted & ~is_lost & (promised > 1e-6 + noise)
+        curvature = state.curvature.updated(state.step, state.slopes - slopes)
+        curvature = select(is_telling, curvature, state.curvature)
         points, new_values, slopes = select(accepted, (trial, values, slopes), state[1:4])
 
         onward = curvature.direction(slopes)

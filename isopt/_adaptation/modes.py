@@ -78,7 +78,9 @@ def _starts(key: Array, state: _State, init: Array, spread: Array, best: Affine)
     first = init[:, None] + spread * radius * z * (lane > 0)
     around = best.shift[:, None] + apply(best.factor, 4 * radius * z)
     later = jnp.where(lane // max(count // 8, 1) % 2, around, init[:, None] + spread * 3 * radius * z)
-    return jnp.where(state.waves == 0, first, jnp.where(state.is_open, state.peaks.points, later))
+    # A start exactly on its peak would learn nothing of its width.
+    nudged = state.peaks.points + apply(state.frame, 0.2 * state.peaks.scales * z)
+    return jnp.where(state.waves == 0, first, jnp.where(state.is_open, nudged, later))
 
 
 def _absorb(state: _State, new: Gaussian, origin: Array) -> tuple[_State, Array]:
@@ -102,6 +104,17 @@ def _absorb(state: _State, new: Gaussian, origin: Array) -> tuple[_State, Array]
     return state._replace(
         found=found, origins=origins, lost_mass=jnp.maximum(state.lost_mass, lost)
     ), matters & ~is_twin
+
+
+def _close_covered(state: _State) -> _State:
+    masses = state.found.log_mass
+    is_near = (_distances(state.found.affine, state.peaks.points, state.origins) < _NEAR) & (
+        masses > -jnp.inf
+    )[:, None]
+    log_det = jnp.log(state.frame if state.frame.ndim == 1 else state.frame.diagonal()).sum()
+    guess = state.peaks.values + jnp.log(state.peaks.scales).sum(0) + log_det
+    is_slight = guess < masses.max() - 2 * (_NEGLIGIBLE + len(state.frame))
+    return state._replace(is_open=state.is_open & ~is_near.any(0) & ~is_slight)
 
 
 def _wants_peak(state: _State) -> Array:
@@ -154,7 +167,7 @@ def find_modes(
         index = jnp.where(state.is_open, rank, -jnp.inf).argmax()
         is_retry = state.retry == 1
         origin = jnp.where(is_retry, init, state.peaks.points[:, index])
-        factor = jnp.where(is_retry, unit.factor, state.frame * state.peaks.scales[:, index])
+        factor = jnp.where(is_retry, unit.factor, 0.3 * state.frame * state.peaks.scales[:, index])
         limit = (is_retry | state.is_open.any()) * affordable(state, 0.7, settle_cost, _MAX_SETTLE)
         new, iterations = settle(target, origin, factor, limit)
         state, is_new = _absorb(state, new, origin)
@@ -171,16 +184,6 @@ def find_modes(
             retry=jnp.where(is_retry, 2, jnp.where((state.waves == 1) & is_poor, 1, state.retry)),
             spent=state.spent + iterations * settle_cost,
         )
-
-    def _close_covered(state: _State) -> _State:
-        masses = state.found.log_mass
-        is_near = (_distances(state.found.affine, state.peaks.points, state.origins) < _NEAR) & (
-            masses > -jnp.inf
-        )[:, None]
-        log_det = jnp.log(state.frame if state.frame.ndim == 1 else state.frame.diagonal()).sum()
-        guess = state.peaks.values + jnp.log(state.peaks.scales).sum(0) + log_det
-        is_slight = guess < masses.max() - 2 * (_NEGLIGIBLE + dim)
-        return state._replace(is_open=state.is_open & ~is_near.any(0) & ~is_slight)
 
     def unfinished(state: _State) -> Array:
         has_funds = budget - state.spent >= 3 * max(climb_cost, settle_cost)
