@@ -12,9 +12,9 @@ from isopt._adaptation.target import Target
 from isopt._adaptation.training import BATCH
 from isopt.proposals._layers import num_couplings
 
-ROUND_STEPS = (400, 800, 1600, 3200)
+ROUND_STEPS = (800, 1600, 3200, 6400)
 _COMPILE = 1e9  # a share of what compiling the training takes: later calls reuse it
-_LEAST_WASTE, _MOST_WASTE = 0.3, 10.0
+_LEAST_WASTE, _MOST_WASTE = 0.3, 1.5  # much waste means heavy tails, whose errors are hard to trust
 
 
 class Search(NamedTuple):

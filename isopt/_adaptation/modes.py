@@ -83,13 +83,20 @@ def _starts(key: Array, state: _State, init: Array, spread: Array, best: Affine)
     return jnp.where(state.waves == 0, first, jnp.where(state.is_open, nudged, later))
 
 
+def _drift(frame: Affine, origin: Array) -> Array:
+    return jnp.linalg.norm(frame.inverse(origin[:, None]))
+
+
 def _absorb(state: _State, new: Gaussian, origin: Array) -> tuple[_State, Array]:
     """Keep a normal, unless it is negligible or a better one is in its place. Say if it is a new mode."""
     found, masses = state.found, state.found.log_mass
     to_new = _distances(found.affine, new.affine.shift[:, None])[:, 0]
     from_new = jnp.linalg.norm(new.affine.inverse(found.affine.shift.T), axis=0)
     gaps = jnp.where(masses > -jnp.inf, jnp.maximum(to_new, from_new), jnp.inf)
-    is_twin = gaps.min() < 0.6 * _NEAR
+    # A normal that drifted far from its peak slid along a ridge, and may have stopped short of another.
+    drift = jnp.maximum(jax.vmap(_drift)(found.affine, state.origins), _drift(new.affine, origin))
+    gaps /= jnp.where(drift > _FAR, 2 * _FAR, 0.6 * _NEAR)
+    is_twin = gaps.min() < 1
     place = jnp.where(is_twin, gaps.argmin(), masses.argmin())
     matters = new.log_mass > masses.max() - _NEGLIGIBLE
     is_kept = matters & (new.log_mass > masses[place])

@@ -20,6 +20,7 @@ from isopt.proposals._affine import Affine
 from isopt.proposals._flow import MAX_DENSE_DIM
 
 _EDGE_PENALTY = 4.0  # nats that a draw outside the support costs
+_STREAK = 3
 _MAX_GROWTH, _MAX_SHRINK = 4.0, 100.0  # of a width, in one step
 
 
@@ -83,25 +84,41 @@ def _measure(target: Target, mean: Array, factor: Array, log_det: Array) -> _Poi
     return _Point(mean, factor, log_det, bound, slope, curvature, axes, misfit, ~inside.all())
 
 
-def _step(point: _Point, rate: Array) -> tuple[tuple[Array, Array, Array], Array]:
-    """The next normal to try, and the gain in the bound if the density were quadratic."""
+class _Step(NamedTuple):
+    """A change to a normal, in its own whitened coordinates."""
+
+    move: Array
+    stretch: Array  # a matrix, or a vector if diagonal
+    log_det: Array
+
+    def after(self, other: "_Step") -> "_Step":
+        stretch = (
+            other.stretch * self.stretch if self.stretch.ndim == 1 else matmul(other.stretch, self.stretch)
+        )
+        return _Step(self.move + other.move, stretch, self.log_det + other.log_det)
+
+
+def _newton(point: _Point, rate: Array) -> tuple[_Step, Array]:
+    """The next step, and the gain in the bound if the density were quadratic."""
     precision = jnp.maximum(1 + rate * (point.curvature - 1), _MAX_GROWTH**-2)
     move, widths = rate * point.slope / precision, jnp.maximum(jax.lax.rsqrt(precision), 1 / _MAX_SHRINK)
     gain = point.slope * move - 0.5 * point.curvature * (move**2 + widths**2 - 1) + jnp.log(widths)
-    if point.factor.ndim == 1:
-        mean, factor = point.mean + point.factor * move, point.factor * widths
-    else:
-        rotated = matmul(point.factor, point.axes)
-        mean, factor = point.mean + matmul(rotated, move), matmul(rotated * widths, point.axes.T)
-    return (mean, factor, point.log_det + jnp.log(widths).sum()), gain.sum()
+    stretch = widths if point.axes.ndim == 1 else matmul(point.axes * widths, point.axes.T)
+    return _Step(apply(point.axes, move[:, None])[:, 0], stretch, jnp.log(widths).sum()), gain.sum()
+
+
+def _moved(point: _Point, step: _Step) -> tuple[Array, Array, Array]:
+    factor = point.factor * step.stretch if step.stretch.ndim == 1 else matmul(point.factor, step.stretch)
+    return point.mean + apply(point.factor, step.move[:, None])[:, 0], factor, point.log_det + step.log_det
 
 
 class _State(NamedTuple):
     iteration: Array
     best: _Point
-    trial: tuple[Array, Array, Array]
+    step: _Step
     promised: Array
     rate: Array
+    streak: Array  # full steps in a row that gained
 
 
 def _triangular(mean: Array, factor: Array) -> Affine:
@@ -121,15 +138,26 @@ def settle(target: Target, mean: Array, factor: Array, max_iterations: Array) ->
     tolerance = 2e-3 * len(mean) ** 0.5
 
     def iterate(state: _State) -> _State:
-        point = _measure(target, *state.trial)
-        noise = 4 * epsilon() * jnp.abs(point.bound)
+        point = _measure(target, *_moved(state.best, state.step))
         is_first = state.best.bound == -jnp.inf
-        gain = point.bound - state.best.bound + noise
+        gain = point.bound - state.best.bound + 4 * epsilon() * jnp.abs(point.bound)
         best = select(is_first | ((gain > 0) & jnp.isfinite(point.curvature).all()), point, state.best)
-        ratio = safe_divide(gain, state.promised)
+        ratio, had_momentum = safe_divide(gain, state.promised), state.streak >= _STREAK
         change = jnp.where(ratio > 0.6, 2, jnp.where(ratio > 0.25, 1, jnp.where(gain > 0, 0.5, 0.25)))
-        rate = jnp.where(is_first, 1, jnp.minimum(state.rate * change, 1))
-        return _State(state.iteration + 1, best, *_step(best, rate), rate)
+        rate = jnp.where(is_first | had_momentum, 1, jnp.minimum(state.rate * change, 1))
+        streak = jnp.where((ratio > 0.6) & (rate == 1), state.streak + 1, 0)
+        step, promised = _newton(best, rate)
+        # Along a funnel the mean and the widths can only creep after each other. Momentum speeds that up.
+        has_momentum = streak >= _STREAK
+        step = select(has_momentum, step.after(state.step), step)
+        return _State(
+            state.iteration + 1,
+            best,
+            step,
+            jnp.where(has_momentum, jnp.maximum(promised, 0.3 * gain), promised),
+            rate,
+            streak,
+        )
 
     def unfinished(state: _State) -> Array:
         return (state.iteration < max_iterations) & (state.promised > tolerance) & (state.rate > 1e-4)
@@ -139,7 +167,8 @@ def settle(target: Target, mean: Array, factor: Array, max_iterations: Array) ->
     blank = _Point(
         mean, factor, log_det, -infinity, zeros, zeros, jnp.zeros_like(factor), infinity, jnp.array(False)
     )
-    start = _State(jnp.int32(0), blank, (mean, factor, log_det), infinity, jnp.ones(()))
+    stay = _Step(zeros, zeros + 1 if factor.ndim == 1 else jnp.eye(len(mean)), zeros[0])
+    start = _State(jnp.int32(0), blank, stay, infinity, jnp.ones(()), jnp.int32(0))
     end = jax.lax.while_loop(unfinished, iterate, start)
     best = end.best
     return Gaussian(

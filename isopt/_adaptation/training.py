@@ -97,7 +97,7 @@ def train(
 
     def rate(step: Any) -> Array:
         peak = jnp.where(is_first, 0.02, 0.01) * min(1, (10 / target.dim) ** 0.5)
-        return peak * jnp.minimum((step + 1) / 20, 1.01 - step / steps)
+        return peak * jnp.minimum((step + 1) / 20, jnp.exp(-7 * jnp.maximum(step / steps - 0.35, 0)))
 
     optimizer = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(rate, b2=0.99))
     start = _with_tails(proposal, MIN_RATE, optional=False)

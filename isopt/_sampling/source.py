@@ -4,17 +4,19 @@ import dataclasses
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from isopt._core.function import block_size
-from isopt._core.pytrees import pytree, static
+from isopt._core.pytrees import finite_or, pytree, static
 from isopt._sampling.sobol import Chunks, Sobol
-from isopt.proposals._base import Proposal
+from isopt.proposals._base import Proposal, open_uniform
 
 REPLICATES = 16
 MIN_DRAWS = 2 * REPLICATES
 MAX_DRAWS = 2**36  # each replicate has 2³² Sobol points
+_SLIGHT = 30.0  # nats below the largest weight
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,9 +67,25 @@ class Source:
             plan,
         )
 
+    def _keys(self, index: ArrayLike) -> Array:
+        return jax.random.split(jax.random.fold_in(self.key, index))
+
+    def _unit(self, index: ArrayLike) -> Array | None:
+        if self.sobol is not None:
+            return self.sobol.points(index)
+        dim = self.proposal.unit_dim
+        return None if dim is None else open_uniform(self._keys(index)[0], (dim, self.plan.chunk))
+
     def chunk(self, index: ArrayLike) -> tuple[Array, Array, Array]:
         """Points, their log densities, and a key for any noise in evaluating them."""
-        draw_key, noise_key = jax.random.split(jax.random.fold_in(self.key, index))
-        if self.sobol is None:
-            return *self.proposal._draw(draw_key, self.plan.chunk), noise_key
-        return *self.proposal._push(self.sobol.points(index)), noise_key
+        (draw_key, noise_key), u = self._keys(index), self._unit(index)
+        x, log_q = self.proposal._draw(draw_key, self.plan.chunk) if u is None else self.proposal._push(u)
+        return x, log_q, noise_key
+
+    def forgive(self, index: ArrayLike, log_weights: Array, values: Array) -> Array:
+        """Give no weight to draws that overflowed only because lengthened tails sent them so far."""
+        if (u := self._unit(index)) is None or type(self.proposal)._is_remote is Proposal._is_remote:
+            return log_weights
+        is_slight = log_weights < finite_or(log_weights, -jnp.inf).max() - _SLIGHT
+        overflowed = jnp.isnan(log_weights) | (is_slight & ~jnp.isfinite(values).all(0))
+        return jnp.where(self.proposal._is_remote(u) & overflowed, -jnp.inf, log_weights)

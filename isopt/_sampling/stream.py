@@ -111,8 +111,11 @@ def _accumulate(
     own_index = jax.lax.axis_index(AXIS) if devices > 1 else 0
 
     def add_chunk(turn: Array, sums: Sums) -> Sums:
-        log_weights, values = integrand(*source.chunk(turn * devices + own_index))
-        return sums.add(jnp.zeros(plan.chunk) if log_weights is None else log_weights, values)
+        index = turn * devices + own_index
+        log_weights, values = integrand(*source.chunk(index))
+        if log_weights is None:
+            return sums.add(jnp.zeros(plan.chunk), values)
+        return sums.add(source.forgive(index, log_weights, values), values)
 
     def run_round(state: _State) -> _State:
         first, last = ((edge - own_index + devices - 1) // devices for edge in (state.done, state.end))

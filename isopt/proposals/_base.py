@@ -97,6 +97,10 @@ class Proposal:
         """Whether the path gradient is valid: `_push` differentiates, and the density is continuous."""
         return True
 
+    def _is_remote(self, u: Array) -> Array:
+        """Which draws it sends, on purpose, so far beyond the target that overflow there is harmless."""
+        return jnp.zeros(u.shape[1], bool)
+
     def _log_choice(self, u: Array) -> Array:
         """The log probability of the discrete choices that `_push` makes, which have no path gradient."""
         return jnp.zeros(u.shape[1])

@@ -25,6 +25,9 @@ class Bounded(Proposal):
     def _has_path(self) -> bool:
         return self.inner._has_path
 
+    def _is_remote(self, u: Array) -> Array:
+        return self.inner._is_remote(u)
+
     def _log_choice(self, u: Array) -> Array:
         return self.inner._log_choice(u)
 

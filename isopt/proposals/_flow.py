@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from scipy import special
 
 from isopt._core.checks import as_count
 from isopt._core.control import when
@@ -11,9 +13,10 @@ from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, frozen, pytree, real_dtype, static
 from isopt.proposals._affine import Affine, affine_of
 from isopt.proposals._base import Proposal, normal_quantile, standard_normal
-from isopt.proposals._layers import MIN_RATE, Body, num_couplings, stretch, unstretch
+from isopt.proposals._layers import MIN_RATE, Body, flare, num_couplings, stretch, unflare, unstretch
 
 MAX_DENSE_DIM = 512  # beyond it, no d × d matrix is formed
+_REMOTE = 6.5  # standard deviations of the unlengthened flow, beyond which its mass is negligible
 
 
 def safe_tails(dim: int) -> float:
@@ -23,13 +26,17 @@ def safe_tails(dim: int) -> float:
 
 @pytree
 class Flow(Proposal):
-    """What `flow` returns: x = frame(body(stretch(z, tails))), with z standard normal."""
+    """What `flow` returns: x = frame(body(flare(stretch(z)))), with z standard normal."""
 
     body: Body | None
     frame: Affine = frozen()  # it sets the units, so that one learning rate suits any target
-    tails: Array = frozen()
+    tails: Array = frozen()  # how much `stretch` and `flare` lengthen the tails
     active: Array | None = frozen()  # 0 skips the body; a float, so that jax.grad accepts the tree
     layout: Layout = static()
+
+    def _is_remote(self, u: Array) -> Array:
+        edge = unstretch(unflare(jnp.full((1, 1), _REMOTE), *self._flare)[0], self.tails)[0]
+        return (jnp.abs(u - 0.5) > 0.5 * jax.lax.erf(edge / 2**0.5)).any(0)
 
     def _through_body(self, direction: str, z: Array) -> tuple[Array, Array]:
         skipped = z, jnp.zeros(z.shape[1])
@@ -38,17 +45,26 @@ class Flow(Proposal):
         run = getattr(self.body, direction)
         return run(z) if self.active is None else when(self.active != 0, lambda: run(z), skipped)
 
+    @property
+    def _flare(self) -> tuple[float, Array]:
+        dim = self.layout.size
+        return 0.3 - float(special.ndtri(0.02 / max(dim, 2))), 2 * (self.tails - MIN_RATE) / safe_tails(dim)
+
     def _base(self, u: Array) -> Array:
         return normal_quantile(u)
 
     def _transport(self, base: Array) -> tuple[Array, Array]:
         z, stretched = stretch(base, self.tails)
+        z, flared = flare(z, *self._flare)
+        stretched += flared
         z, log_det = self._through_body("forward", z)
         return self.frame.forward(z), standard_normal(base) - stretched - log_det - self.frame.log_det
 
     def _log_density(self, x: Array) -> Array:
         z, log_det = self._through_body("inverse", self.frame.inverse(x))
+        z, flared = unflare(z, *self._flare)
         z, stretched = unstretch(z, self.tails)
+        stretched += flared
         log_q = standard_normal(z) - stretched - log_det - self.frame.log_det
         # Far in the tails the inverse overflows, and the density is zero.
         return jnp.where(jnp.isnan(log_q) & ~jnp.isnan(x).any(0), -jnp.inf, log_q)

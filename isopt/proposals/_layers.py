@@ -13,7 +13,11 @@ from isopt._core.pytrees import matmul, pytree, real_dtype
 from isopt.proposals._affine import Affine
 
 MIN_RATE = 0.02  # `stretch` is then the identity for all purposes; less would lose digits
-_MAX_LOG_SCALE = 6.0
+_MAX_LOG_SCALE = 10.0
+# A layer sees its inputs up to this size. Further out, as in a funnel's mouth, they would
+# magnify the noise in its weights, and cut the tail short.
+_SIGHT = 6.0
+_WIDE = 12.0  # half of the hidden units bend so gently that they are quadratics
 
 
 def stretch(z: Array, rate: ArrayLike, skew: ArrayLike = 0.0) -> tuple[Array, Array]:
@@ -30,6 +34,19 @@ def unstretch(y: Array, rate: ArrayLike, skew: ArrayLike = 0.0) -> tuple[Array, 
     root = jnp.sqrt(1 + sinh**2)
     sign = jnp.where(sinh < 0, -1, 1)
     return (sign * jnp.log(sign * sinh + root) - skew) / rate, jnp.log(root / cosh).sum(0)
+
+
+def flare(z: Array, knee: ArrayLike, bend: ArrayLike) -> tuple[Array, Array]:
+    """Adds bend · (|z| − knee)² / 2 beyond the knee. It sends a few draws very far, at little cost."""
+    excess = jnp.maximum(jnp.abs(z) - knee, 0)
+    return z + jnp.sign(z) * 0.5 * bend * excess**2, jnp.log(1 + bend * excess).sum(0)
+
+
+def unflare(y: Array, knee: ArrayLike, bend: ArrayLike) -> tuple[Array, Array]:
+    """The inverse of `flare`."""
+    excess = jnp.maximum(jnp.abs(y) - knee, 0)
+    slope = jnp.sqrt(1 + 2 * bend * excess)
+    return jnp.where(excess > 0, jnp.sign(y) * (knee + 2 * excess / (1 + slope)), y), jnp.log(slope).sum(0)
 
 
 @pytree
@@ -78,19 +95,21 @@ class Couplings:
     def _run(self, x: Array, *, reverse: bool) -> tuple[Array, Array]:
         dim, (layers, hidden, _) = len(x), self.inner.shape
         masks = _masks(dim, layers)
+        is_wide = (np.arange(hidden) % 2 == 1)[:, None]
+        radii, biases = np.where(is_wide, _WIDE, 1).astype(x.dtype), jnp.where(is_wide, 0, self.bias)
         inner = self.inner * masks[:, None, :]
         outer = self.outer * np.tile(1 - masks, 2)[:, :, None] * (2 / hidden)
 
         def layer(state: tuple[Array, Array], weights: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
             (x, log_det), (inner, bias, outer) = state, weights
-            linear = matmul(inner, x)
-            curved = jnp.sqrt(1 + (linear + bias) ** 2) - jnp.sqrt(1.5 + bias**2)
+            linear = matmul(inner, jnp.clip(x, -_SIGHT, _SIGHT))
+            curved = radii * (jnp.sqrt(radii**2 + (linear + bias) ** 2) - jnp.sqrt(radii**2 + 0.5 + bias**2))
             shift, raw = jnp.split(matmul(outer, jnp.vstack([linear, curved])), 2)
             log_scale = raw * jax.lax.rsqrt(1 + (raw / _MAX_LOG_SCALE) ** 2)
             x = (x - shift) * jnp.exp(-log_scale) if reverse else x * jnp.exp(log_scale) + shift
             return (x, log_det + log_scale.sum(0)), None
 
-        return jax.lax.scan(layer, (x, jnp.zeros(x.shape[1])), (inner, self.bias, outer), reverse=reverse)[0]
+        return jax.lax.scan(layer, (x, jnp.zeros(x.shape[1])), (inner, biases, outer), reverse=reverse)[0]
 
     def forward(self, z: Array) -> tuple[Array, Array]:
         return self._run(z, reverse=False)
