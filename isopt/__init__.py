@@ -17,6 +17,7 @@ from isopt._tasks.estimate import estimate
 from isopt._tasks.evidence import evidence
 from isopt._tasks.integrate import integrate
 from isopt._weights.br_snis import br_snis
+from isopt._tasks.probability import probability
 from isopt._weights.estimators import ess, importance, log_normalizer, snis
 from isopt._weights.psis import psis
 from isopt._weights.resample import resample
@@ -52,6 +53,7 @@ __all__ = [
     "objectives",
     "optimal",
     "plot",
+    "probability",
     "proposals",
     "psis",
     "resample",

@@ -96,6 +96,26 @@ class Status(enum.IntEnum):
         "The budget ended before the coupled chains met, so the estimate is biased. Use budget='soft', "
         "more evaluations or a better proposal.",
     )
+    EVENT_NOT_REACHED = (
+        25,
+        "The score stayed below 0: the event is impossible, or the search ended before it. details['level'] "
+        "is the level reached. Check the sign of score and the bounds, or raise max_evaluations.",
+    )
+    FLAT_SCORE = (
+        26,
+        "The score had the same negative value at every draw, so nothing leads to the event, if there is "
+        "one. Return a margin that grows toward the event, or pass a proposal that reaches it.",
+    )
+    MANY_REGIONS = (
+        27,
+        "The event has more separate regions than the search could hold or afford, so the estimate is too "
+        "low. Raise max_regions and max_evaluations, or split the event into parts.",
+    )
+    ABOVE_ONE = (
+        28,
+        "The probability came out above 1, so Z is too small. Check log_z, or declare lower and upper "
+        "and reparameterise so that the whole density is found.",
+    )
     PARTIAL_SUPPORT = (
         30,
         "The proposals' supports barely overlap, and this scheme or heuristic leaves part of the target to "

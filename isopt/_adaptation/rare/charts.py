@@ -1,0 +1,128 @@
+"""Learn the coordinates in which a density is close to a standard normal.
+
+A slice of the density along each axis is integrated and matched to the normal quantiles. For
+independent inputs that is the exact probability transform, far into the tails. Where it is not
+exact, the weights make up the difference.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from isopt._adaptation.modes import Modes
+from isopt._adaptation.target import Target
+from isopt._core.control import compiled
+from isopt._core.pytrees import epsilon, finite_or, real_dtype, select, take
+from isopt.proposals._affine import Affine
+from isopt.proposals._charted import NUM_KNOTS, REACH, Chart
+
+_FINE_NODES = 1025
+_DEPTH = 300.0  # nats below its peak at which a slice is cut off
+_TESTS = 16
+
+
+class Survey(NamedTuple):
+    chart: Chart
+    modes: Array  # (max_modes, dim), in the chart's coordinates
+    is_exact: Array  # whether the density is a standard normal there, for all purposes
+
+
+def num_nodes(dim: int, budget: int) -> int:
+    """The points on each slice."""
+    return next((count for count in (257, 129, 65) if 12 * count * dim <= budget), 33)
+
+
+def chart_cost(dim: int, budget: int) -> int:
+    return dim * num_nodes(dim, budget) + 8 * _TESTS
+
+
+def _nodes(count: int) -> np.ndarray:
+    """Dense near 0, and out to a million widths for tails that fall as a power."""
+    t = np.linspace(-1, 1, count)
+    return np.sinh(5 * t + 10 * t**3)
+
+
+def _is_separable(target: Target, frame: Affine) -> Array:
+    """Whether swapping coordinates between two points leaves the sum of their log densities alone."""
+    generator, shape = np.random.default_rng(0), (target.dim, _TESTS)
+    (a, b), swap = generator.uniform(-1.5, 1.5, (2, *shape)), generator.random(shape) < 0.5
+    z = np.hstack([a, b, np.where(swap, b, a), np.where(swap, a, b)]).astype(real_dtype())
+    values = target(frame.forward(jnp.asarray(z))).reshape(4, _TESTS)
+    gap = jnp.abs(values[0] + values[1] - values[2] - values[3])
+    is_inside = jnp.isfinite(values).all(0)
+    agrees = gap < 0.01 + 8 * epsilon() * jnp.abs(values).max(0)
+    return jnp.all(agrees | ~is_inside) & is_inside.any()
+
+
+def _slices(target: Target, frame: Affine, count: int) -> Array:
+    """The log density along each axis of the frame, below its peak there: `(dim, count)`."""
+    nodes, dim = _nodes(count).astype(real_dtype()), target.dim
+
+    def along(axis: Array) -> Array:
+        return target(frame.forward((jnp.arange(dim) == axis)[:, None] * nodes))
+
+    values = finite_or(jax.lax.map(along, jnp.arange(dim)), -jnp.inf)
+    # An edge of the support lies somewhere between two nodes, so reach to the outer one.
+    padded = jnp.pad(values, ((0, 0), (1, 1)), constant_values=-jnp.inf)
+    values = jnp.where(values > -jnp.inf, values, jnp.maximum(padded[:, :-2], padded[:, 2:]))
+    values = values - finite_or(values.max(1, keepdims=True), 0)
+    return jnp.where(jnp.isfinite(values).any(1, keepdims=True), values, -0.5 * nodes**2).clip(-_DEPTH)
+
+
+def _quantiles(slices: Array) -> Array:
+    """The points of each slice that have the tail masses of the knots."""
+    coarse, fine = _nodes(slices.shape[1]), _nodes(_FINE_NODES)
+    middles = ((fine[1:] + fine[:-1]) / 2).astype(real_dtype())
+    log_widths = np.log(np.diff(fine)).astype(real_dtype())
+    masses = jax.vmap(lambda row: jnp.interp(middles, coarse.astype(real_dtype()), row))(slices) + log_widths
+    masses -= jax.nn.logsumexp(masses, axis=1, keepdims=True)
+
+    # Each half is summed from its own end, where the masses are small. The grid is symmetric.
+    def accumulate(total: Array, mass: Array) -> tuple[Array, Array]:
+        return (jnp.logaddexp(total, mass),) * 2
+
+    both = jnp.vstack([masses, masses[:, ::-1]])
+    tails = jax.lax.scan(accumulate, jnp.full(len(both), -jnp.inf, both.dtype), both.T)[1].T
+    wanted = special.log_ndtr(np.linspace(-REACH, 0, NUM_KNOTS // 2 + 1)).astype(real_dtype())
+    left, right = jnp.split(
+        jax.vmap(lambda row: jnp.interp(wanted, row, fine[1:].astype(real_dtype())))(tails), 2
+    )
+    knots = jnp.hstack([left[:, :-1], -right[:, ::-1]])
+    # Keep the map strictly increasing where a tail ends.
+    ramp = np.linspace(-1, 1, NUM_KNOTS).astype(real_dtype())
+    return knots + ramp * (1e-3 + 1e-3 * jnp.abs(knots))
+
+
+def _overall_frame(modes: Modes) -> tuple[Affine, Affine]:
+    """The heaviest mode's frame made diagonal, and a diagonal frame that spans all modes."""
+    factors, weights = jax.vmap(lambda frame: frame.factor)(modes.frames), jax.nn.softmax(modes.logits)
+    variances = factors**2 if factors.ndim == 2 else (factors**2).sum(2)
+    lower = None if modes.frames.lower is None else jnp.zeros_like(modes.frames.lower[0])
+
+    def average(rows: Array) -> Array:
+        return jnp.where(weights[:, None] > 0, weights[:, None] * rows, 0).sum(0)
+
+    centre = average(modes.frames.shift)
+    spread = average(variances + (modes.frames.shift - centre) ** 2)
+    heaviest = Affine(modes.frames.shift[0], 0.5 * jnp.log(variances[0]), lower)
+    return heaviest, Affine(centre, 0.5 * jnp.log(spread), lower)
+
+
+@compiled("count", is_brief=lambda *_: True)
+def survey(target: Target, modes: Modes, count: int) -> Survey:
+    """The chart of a density whose modes are known. It takes `chart_cost` evaluations."""
+    diagonal, overall = _overall_frame(modes)
+    frames = jax.tree.map(lambda *pair: jnp.stack(pair), diagonal, take(modes.frames, 0))
+    is_separable = jax.lax.map(lambda frame: _is_separable(target, frame), frames)
+    frame = take(frames, jnp.where(is_separable[0], 0, 1))
+    knots = _quantiles(_slices(target, frame, count))
+    # Slices through one mode say nothing of the others, unless the inputs are independent.
+    is_single = modes.count == 1
+    plain = Chart(jnp.broadcast_to(jnp.linspace(-REACH, REACH, NUM_KNOTS), knots.shape), overall, target.box)
+    chart = select(is_single | is_separable[0], Chart(knots, frame, target.box), plain)
+    places = finite_or(chart.straighten(modes.frames.shift.T)[0].T, 0)
+    return Survey(chart, places, is_single & is_separable.any() & ~modes.has_edge & (count > 65))
