@@ -97,9 +97,9 @@ def _run(
         )
 
     def advance(pair: _Coupling, block: Block) -> tuple[_Coupling, Array, Array]:
-        log_uniforms = jnp.log(jax.random.uniform(block.key, block.index.shape))
+        log_uniforms = jnp.log(jax.random.uniform(block.key, block.times.shape))
         pair, records = jax.lax.scan(
-            step, pair, (block.index, _Summary(block.log_totals, block.means), log_uniforms)
+            step, pair, (block.times, _Summary(block.log_totals, block.means), log_uniforms)
         )
         return pair, *records
 

@@ -107,10 +107,10 @@ def _run(
 
     def advance(chain: Any, block: Block) -> tuple[Any, Array, Array]:
         (carry, states), (picks, uniforms) = chain, jax.random.uniform(block.key, (2, plan.replicates))
-        pools = block.index, block.log_totals, block.means, _candidates(block, picks), uniforms
+        pools = block.times, block.log_totals, block.means, _candidates(block, picks), uniforms
         carry, (records, groups, points) = jax.lax.scan(step, carry, pools)
         if keep_states:
-            states = jax.lax.dynamic_update_slice_in_dim(states, points, block.index[0], 0)
+            states = jax.lax.dynamic_update_slice_in_dim(states, points, block.times[0], 0)
         return (carry, states), records, groups
 
     first, is_invalid = _start(integrand, proposal, init, output.size)

@@ -47,7 +47,7 @@ class Block(NamedTuple):
     """Fresh pools. Invalid draws have zero weight here."""
 
     key: Array  # for the chain's own choices
-    index: Array  # (pools,), counted from the start of the run
+    times: Array  # (pools,), counted from the start of the run
     log_totals: Array  # (pools,)
     means: Array  # (pools, outputs): each pool's own SNIS estimate
     shares: Array  # (pools, size)
@@ -88,10 +88,10 @@ def walk(
         log_weights, values, _ = clean(log_weights, values)
         log_weights, values = log_weights.reshape(shape), values.reshape(output.size, *shape)
         log_totals, shares = normalise_pools(log_weights)
-        index = state.blocks * shape[0] + jnp.arange(shape[0], dtype=jnp.int32)
+        times = state.blocks * shape[0] + jnp.arange(shape[0], dtype=jnp.int32)
         means, points = weighted_mean(shares, values)[0].T, x.reshape(len(x), *shape)
         block = Block(
-            jax.random.fold_in(key, 1), index, log_totals, means, shares, log_weights, points, values
+            jax.random.fold_in(key, 1), times, log_totals, means, shares, log_weights, points, values
         )
         chain, records, groups = advance(state.chain, block)
         members = jnp.arange(GROUPS)[:, None] == groups
