@@ -10,30 +10,47 @@ from isopt._core.layout import Layout
 from isopt._core.result import Estimate
 from isopt._sampling.draws import WeightedDraws
 from isopt.interop._summary import Summary
+from isopt.mis._audit import Missed
+from isopt.mis._draws import Draws
 from isopt.proposals._affine import Affine
 from isopt.proposals._bounded import Bounded
+from isopt.proposals._charted import Chart, Charted
 from isopt.proposals._flow import Flow
 from isopt.proposals._foreign import Foreign
 from isopt.proposals._layers import Body, Couplings, Radial
 from isopt.proposals._mixture import Mixture
 from isopt.proposals._normal import Normal
+from isopt.proposals._patches import Patches
+from isopt.proposals._piecewise import Piecewise
+from isopt.proposals._spline import Flat, Spline
 from isopt.proposals._student import StudentT
 from isopt.proposals._uniform import Uniform
+from isopt.proposals._vegas import ClassicVegas, SmoothVegas
 
 KINDS: dict[str, type] = {
     "adaptation": Adaptation,
     "affine": Affine,
     "bounded": Bounded,
     "box": Box,
+    "chart": Chart,
+    "charted": Charted,
+    "classic_vegas": ClassicVegas,
     "couplings": Couplings,
     "estimate": Estimate,
+    "flat": Flat,
     "flow": Flow,
     "flow_body": Body,
     "history": History,
     "layout": Layout,
+    "mis_draws": Draws,
+    "mis_missed": Missed,
     "mixture": Mixture,
     "normal": Normal,
+    "patches": Patches,
+    "piecewise": Piecewise,
     "radial": Radial,
+    "smooth_vegas": SmoothVegas,
+    "spline": Spline,
     "student_t": StudentT,
     "summary": Summary,
     "uniform": Uniform,

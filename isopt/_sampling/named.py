@@ -20,7 +20,7 @@ def _apply(draws: WeightedDraws, f: Function) -> PyTree:
     return f.output.unravel(f(draws._layout.to_rows(draws.points)))
 
 
-def mapped(draws: Any, f: Callable[..., Any] | None, args: tuple[Any, ...]) -> WeightedDraws:
+def mapped(draws: Any, f: Callable[..., Any] | None = None, args: tuple[Any, ...] = ()) -> WeightedDraws:
     """The draws of `f(x, *args)`, with their weights. `None` is the identity."""
     if not isinstance(draws, WeightedDraws):
         raise TypeError(
@@ -31,8 +31,10 @@ def mapped(draws: Any, f: Callable[..., Any] | None, args: tuple[Any, ...]) -> W
     log_weights = as_log_weights(draws.log_weights)
     points = as_values(draws.points, log_weights.size, "points")
     draws = dataclasses.replace(draws, points=points, log_weights=log_weights)
-    if f is not None:
-        draws = dataclasses.replace(draws, points=_apply(draws, stage(f, draws._layout, args, "f")))
+    if f is not None:  # whatever else a subclass holds is about the old points
+        draws = WeightedDraws(
+            _apply(draws, stage(f, draws._layout, args, "f")), log_weights, draws.replicates
+        )
     if "complex" in draws._layout.kinds:
         raise TypeError("The values must be real. Give an f that returns the real and imaginary parts.")
     return draws

@@ -64,15 +64,15 @@ def to_arviz(
         Kumar, Carroll, Hartikainen and Martin (2019), ArviZ: a unified library for exploratory
         analysis of Bayesian models in Python.
     """
-    arviz_base, key, draws = require("arviz_base", "arviz"), as_key(key), mapped(draws, f, args)
-    if not is_concrete((key, draws)):
+    arviz_base, key, values = require("arviz_base", "arviz"), as_key(key), mapped(draws, f, args)
+    if not is_concrete((key, values)):
         raise TypeError("to_arviz makes arrays on the host, so call it outside jit and vmap.")
-    weighted, result = _variables(draws.points), jax.device_get(draws.expect())
+    weighted, result = _variables(values.points), jax.device_get(mapped(draws).expect(f, args=args))
     count = max(round(float(result.ess)), 1) if num_samples is None else as_count("num_samples", num_samples)
     groups = {
-        "posterior": _variables(draws.resample(key, count)),
+        "posterior": _variables(values.resample(key, count)),
         "weighted_draws": weighted,
-        "weighted_stats": {"log_weight": np.asarray(draws.log_weights)[None]},
+        "weighted_stats": {"log_weight": np.asarray(values.log_weights)[None]},
     }
     tree = arviz_base.from_dict(groups, dims=dims, coords=coords, sample_dims=["chain", "draw"])
     facts = {name: float(getattr(result, name)) for name in ("log_z", "log_z_stderr", "ess", "pareto_k")}

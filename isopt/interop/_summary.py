@@ -106,8 +106,8 @@ def summary(
     levels = as_real("levels", list(levels) if isinstance(levels, tuple) else levels).reshape(-1)
     if not levels.size or (is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1))):
         raise ValueError(f"levels must be one or more numbers between 0 and 1, but got {levels}.")
-    draws = mapped(draws, f, args)
-    mean, sd = draws.expect(), _standard_deviation(draws)
+    values = mapped(draws, f, args)
+    mean, sd = mapped(draws).expect(f, args=args), _standard_deviation(values)
     assert mean.ess is not None
-    quantiles = draws.quantile(levels)
+    quantiles = values.quantile(levels)
     return Summary(mean.value, mean.stderr, sd, quantiles, jnp.asarray(levels), mean.ess, mean.status)

@@ -98,3 +98,47 @@ def history(adaptation: Any) -> Any:
     _draw_series(right, ess, "ESS of the step's draws")
     right.set_ylim(bottom=0)
     return figure
+
+
+def tempering(result: Any) -> Any:
+    """A tempering schedule, the mean log likelihood along it, and the length of each step.
+
+    The area under the mean, from β = 0 to 1, is log Z. A step's length Δβ · sd(log L) is about the
+    standard deviation of its log weights: a good schedule keeps these equal, and near or below 1.
+
+    Args:
+        result: What `isopt.normalizers.temper` or `isopt.normalizers.thermodynamic` returns.
+
+    Examples:
+        >>> import pytest; _ = pytest.importorskip("matplotlib")
+        >>> import types, isopt
+        >>> ladder = {"betas": [0.0, 0.25, 1.0], "mean": [-9.0, -3.0, -1.0], "variance": [16.0, 4.0, 1.0]}
+        >>> isopt.plot.tempering(types.SimpleNamespace(details=ladder)).axes[2].lines[0].get_ydata().tolist()
+        [1.0, 1.5]
+
+    References:
+        Gelman and Meng (1998), Simulating normalizing constants: from importance sampling to bridge
+        sampling to path sampling.
+    """
+    details, names = getattr(result, "details", None) or {}, ("betas", "mean", "variance")
+    if not all(name in details for name in names):
+        raise TypeError("result must come from isopt.normalizers.temper or isopt.normalizers.thermodynamic.")
+    check_concrete(details)
+    betas, mean, variance = (np.asarray(details[name], float) for name in names)
+    if betas.ndim != 1:
+        raise ValueError(f"The result must be of one run, but its betas have shape {betas.shape}. Index it.")
+    betas, first = np.unique(betas, return_index=True)  # a schedule may be padded with ones
+    mean, sd = mean[first], np.sqrt(variance[first])
+    figure, ((ladder, curve, steps),) = panels(1, 3, (3.3, 2.9))
+    least = 10 ** np.floor(np.log10(betas[betas > 0].min(initial=1)))  # the scale is linear below it
+    ladder.plot(betas, ".-", color=TARGET)
+    ladder.set_yscale("symlog", linthresh=least)
+    ladder.set(xlabel="rung", ylabel="β", ylim=(0, 1.5))
+    curve.plot(betas, mean, ".-", color=TARGET)
+    curve.fill_between(betas, mean - sd, mean + sd, color=TARGET, alpha=0.2, linewidth=0)
+    curve.set_xscale("symlog", linthresh=least)
+    curve.set(xlabel="β", ylabel="log likelihood: mean ± sd", xlim=(0, 1))
+    curve.xaxis.get_major_locator().set_params(numticks=5)
+    steps.plot(np.arange(1, betas.size), np.diff(betas) * sd[:-1], ".-", color=TARGET)
+    steps.set(xlabel="rung", ylabel="Δβ · sd(log likelihood)", ylim=(0, None))
+    return figure
