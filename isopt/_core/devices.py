@@ -12,14 +12,12 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-AXIS = "isopt_draws"
-
 
 def as_mesh(mesh: Any) -> Mesh | None:
-    """All devices of a user's mesh along one automatic axis, whatever its own axes are."""
+    """A user's mesh. It is used as it is, since JAX refuses to combine arrays from different meshes."""
     if mesh is not None and not (isinstance(mesh, Mesh) and mesh.axis_names):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, but got {mesh!r:.60}.")
-    return None if mesh is None else Mesh(mesh.devices.ravel(), (AXIS,))
+    return mesh
 
 
 def no_mesh() -> AbstractContextManager[Any]:

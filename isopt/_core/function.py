@@ -20,7 +20,7 @@ from jax.sharding import Mesh
 
 from isopt._core import jaxprs
 from isopt._core.control import is_concrete
-from isopt._core.devices import split_points
+from isopt._core.devices import no_mesh, split_points
 from isopt._core.layout import Layout, lists_to_arrays
 from isopt._core.pytrees import pytree, real_dtype, static
 from isopt._core.snapshot import Identity, snapshot
@@ -191,7 +191,8 @@ def _trace(
     inputs += [jax.eval_shape(jax.random.key, 0)] if keyed else []
     before = snapshot(fixed)
     try:
-        closed = jax.make_jaxpr(flat)(*inputs, *dynamic)
+        with no_mesh():
+            closed = jax.make_jaxpr(flat)(*inputs, *dynamic)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"{name} must be traceable by JAX: write it with jax.numpy, use jnp.where in place of `if`, "

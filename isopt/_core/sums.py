@@ -107,7 +107,7 @@ class Sums:
             num_invalid=old.num_invalid + invalid.sum(),
         )
 
-    def merged_over(self, axis: str) -> Self:
+    def merged_over(self, axis: str | tuple[str, ...]) -> Self:
         """The sums of all devices along a mesh axis."""
         reference = jax.lax.pmax(self.reference, axis)
         weight = jnp.exp(self.reference - reference) * self.totals[0]

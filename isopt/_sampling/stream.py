@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from isopt._core.checks import as_count
 from isopt._core.control import compiled, is_concrete
-from isopt._core.devices import AXIS, on_every_device
+from isopt._core.devices import all_axes, on_every_device
 from isopt._core.function import Function
 from isopt._core.layout import Layout
 from isopt._core.progress import report
@@ -108,7 +108,7 @@ def _accumulate(
 ) -> tuple[Sums, Array, Array]:
     """Run rounds of doubling length. Devices take turns at the chunks, and merge after each round."""
     plan = source.plan
-    own_index = jax.lax.axis_index(AXIS) if devices > 1 else 0
+    own_index = jax.lax.axis_index(all_axes()) if devices > 1 else 0
 
     def add_chunk(turn: Array, sums: Sums) -> Sums:
         index = turn * devices + own_index
@@ -120,7 +120,7 @@ def _accumulate(
     def run_round(state: _State) -> _State:
         first, last = ((edge - own_index + devices - 1) // devices for edge in (state.done, state.end))
         own = jax.lax.fori_loop(first, last, add_chunk, state.own)
-        sums, done = own.merged_over(AXIS) if devices > 1 else own, state.end
+        sums, done = own.merged_over(all_axes()) if devices > 1 else own, state.end
         draws = done * jnp.asarray(plan.chunk, real_dtype())
         errors = _errors(sums, draws)
         reachable = jnp.maximum(_wanted(goal, sums, errors, output), epsilon() * errors.magnitude)
