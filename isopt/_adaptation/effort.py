@@ -48,3 +48,8 @@ def tolerable_waste(xp: Any, draws: Any, tol: Any, budget: Any) -> Any:
     """The variance, relative to exact draws, above which training that costs as much as `draws` pays."""
     needed = xp.minimum(1 / xp.maximum(tol, 1e-9) ** 2, budget)
     return xp.clip(4 * draws / needed, _LEAST_WASTE, _MOST_WASTE)
+
+
+def hopeless_waste(xp: Any, tol: Any, budget: Any) -> Any:
+    """The variance, relative to exact draws, at which even the last proposal is not worth the budget."""
+    return xp.where(tol > 0, xp.maximum(20 * budget * tol**2, 1000), math.inf)

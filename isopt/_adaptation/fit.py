@@ -22,7 +22,7 @@ from isopt._sampling.stream import Goal, as_budget, run
 from isopt._sampling.weighted import Weighted
 from isopt.proposals._base import Proposal
 
-DEFAULT_BUDGET = 50_000_000
+DEFAULT_BUDGET = 20_000_000
 MAX_MODES = 16
 _TRIAL_DRAWS = 2**16
 

@@ -5,6 +5,7 @@ mode needs no mixture. Under a transformation the proposal always has its fulles
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from isopt._adaptation import effort
+from isopt._adaptation.anneal import MIN_ALLOWANCE, anneal
 from isopt._adaptation.modes import Modes, find_modes
 from isopt._adaptation.target import Target
 from isopt._adaptation.training import BATCH, from_modes, train, with_bodies
@@ -28,12 +30,12 @@ from isopt._core.status import Status
 from isopt._sampling.replay import Record
 from isopt.proposals._base import Proposal
 from isopt.proposals._bounded import bounded
-from isopt.proposals._flow import safe_tails
 
 # Runs a proposal: `(key, proposal, give_up, spent)`, where the last two are as in `stream.run`.
 Attempt = Callable[[Array, Proposal, Any, Any], tuple[Estimate, Record]]
 
 _ROUNDS = len(effort.ROUND_STEPS)
+_POOR_SHARE = 0.1  # of effective draws
 
 
 def as_search(target: Target, budget: int, num_starts: Any, spread: Any, max_modes: Any) -> effort.Search:
@@ -57,22 +59,128 @@ def as_search(target: Target, budget: int, num_starts: Any, spread: Any, max_mod
 
 class _State(NamedTuple):
     proposal: Proposal
-    rounds: Any
-    waste: Any  # the variance expected of it, relative to exact independent draws
-    tails: Any
+    rounds: Any  # of training
+    waste: Any  # the variance expected of the proposal, relative to exact independent draws
     spent: Any
     attempts: Any
     is_final: Any
+    has_annealed: Any
     outcome: Any
 
 
-def _initial(modes: Modes, layout: Layout) -> Proposal:
-    if not is_eager():
-        return with_bodies(from_modes(modes, len(modes.logits), layout), optional=True)
-    count = int(modes.count)  # few sizes, so that new data seldom compile anew
-    return from_modes(
-        modes, 1 if count == 1 else min(max(1 << (count - 1).bit_length(), 4), len(modes.logits)), layout
-    )
+@functools.partial(jax.jit, static_argnums=1)
+def _keys(key: Array, count: int) -> list[Array]:
+    return list(jax.random.split(key, count))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Refinement:
+    """What stays fixed while a proposal is trained and tried."""
+
+    keys: Any
+    target: Target
+    modes: Modes
+    layout: Layout
+    attempt: Attempt
+    tol: Any
+    budget: int
+    progress: bool
+    eager: bool
+
+    @property
+    def xp(self) -> Any:
+        return np if self.eager else jnp  # NumPy compiles nothing
+
+    def host(self, tree: Any) -> Any:
+        return jax.device_get(tree) if self.eager else tree
+
+    def real(self, value: Any) -> Any:
+        return self.xp.asarray(value, real_dtype())
+
+    @property
+    def affords_training(self) -> bool:
+        return self.budget / 2 >= effort.ROUND_STEPS[0] * BATCH
+
+    def normals(self, least: int = 1) -> Proposal:
+        size = len(self.modes.logits)
+        if self.eager:  # few sizes, so that new data seldom compile anew
+            count = max(int(self.modes.count), least)
+            size = min(size, 1 if count == 1 else max(1 << (count - 1).bit_length(), 4))
+        return from_modes(self.modes, size, self.layout)
+
+    def next_steps(self, state: _State) -> Any:
+        return self.xp.asarray([*effort.ROUND_STEPS, 0], np.int32)[state.rounds]
+
+    def can_train(self, state: _State) -> Any:
+        has_hope = (self.modes.status == Status.OK) & self.xp.isfinite(self.modes.misfit)
+        return (
+            (state.rounds < _ROUNDS)
+            & (state.spent + self.next_steps(state) * BATCH <= self.budget / 2)
+            & has_hope
+        )
+
+    def tolerable_waste(self, state: _State) -> Any:
+        xp, budget = self.xp, float(self.budget)
+        worth = xp.asarray([*effort.worth_training(self.target), 0])[state.rounds]
+        last = xp.where(self.modes.status == Status.OK, effort.hopeless_waste(xp, self.tol, budget), 0)
+        return self.real(
+            xp.where(self.can_train(state), effort.tolerable_waste(xp, worth, self.tol, budget), last)
+        )
+
+    def wants_training(self, state: _State) -> Any:
+        return self.can_train(state) & (state.waste > self.tolerable_waste(state))
+
+    def train(self, state: _State) -> _State:
+        report(self.progress, "training", state.spent)
+        function, steps = self.target.function, self.next_steps(state)
+        has_edge = self.modes.has_edge & function.may_jump
+        path = function.has_gradient and (not has_edge if self.eager else None if function.may_jump else True)
+        start, key = with_bodies(state.proposal, optional=not self.eager), self.keys[state.rounds]
+        proposal, share = train(
+            key, self.target, start, steps, state.rounds == 0, has_edge, path, not self.eager
+        )
+        # Small batches miss the tails, so a flow that is still improving is worse than it looks.
+        waste = 1 / self.host(share) - 1
+        waste = self.real(self.xp.where(state.rounds < 2, 3 * waste, waste))
+        spent = self.real(state.spent + steps * BATCH)
+        return state._replace(proposal=proposal, rounds=state.rounds + 1, waste=waste, spent=spent)
+
+    def anneal(self, state: _State) -> _State:
+        """Start again from tempered particles. Only outside transformations: it doubles compile time."""
+        report(self.progress, "tempering", state.spent)
+        start, allowance = with_bodies(self.normals(2), optional=False), self.budget / 2 - state.spent
+        proposal, spent = anneal(self.keys[-2], self.target, start, self.real(allowance / 2))
+        spent = self.real(state.spent + self.host(spent))
+        return state._replace(proposal=proposal, spent=spent, has_annealed=np.True_)
+
+    def train_and_try(self, state: _State) -> _State:
+        if self.affords_training:
+            state = repeat_while(self.wants_training, self.train, state)
+        proposal, key = bounded(state.proposal, self.target.box), self.keys[_ROUNDS + state.attempts]
+        result, record = outcome = self.attempt(key, proposal, self.tolerable_waste(state), state.spent)
+        status, gave_up, spent = self.host((result.status, record.gave_up, result.num_evaluations))
+        draws, state = (
+            spent - state.spent,
+            state._replace(outcome=outcome, attempts=state.attempts + 1, spent=spent),
+        )
+        is_settled = (status == Status.NOT_FINITE) | ((status == Status.OK) & ~gave_up)
+        if self.eager and not is_settled and self.should_anneal(state, self.host(result.ess) / draws):
+            return self.anneal(state)._replace(waste=self.real(0))
+        return state._replace(is_final=is_settled | ~self.can_train(state), waste=self.real(math.inf))
+
+    def should_anneal(self, state: _State, share: float) -> bool:
+        """Whether training has had its chance, and left the proposal poor."""
+        has_funds = self.budget / 2 - state.spent >= 2 * MIN_ALLOWANCE and self.modes.status == Status.OK
+        return bool(has_funds and not state.has_annealed and state.rounds > 0 and share < _POOR_SHARE)
+
+    def start(self) -> _State:
+        proposal, outcome, zero, no = self.normals(), None, self.xp.int32(0), self.xp.bool_(False)
+        waste = self.real(self.xp.expm1(self.xp.minimum(self.modes.misfit, 20)))
+        if not self.eager:
+            proposal = with_bodies(proposal, optional=True) if self.affords_training else proposal
+            inputs = self.keys[0], bounded(proposal, self.target.box), waste, self.modes.spent
+            outcome = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.attempt, *inputs))
+        return _State(proposal, zero, waste, self.modes.spent, zero, no, no, outcome)
 
 
 def refine(
@@ -88,100 +196,18 @@ def refine(
     progress: bool = False,
 ) -> tuple[Estimate, Record]:
     """The last attempt's result, with its proposal. Fitting takes at most half of the budget."""
-    eager = is_eager()
-    xp: Any = np if eager else jnp  # NumPy compiles nothing
-
-    def host(tree: Any) -> Any:
-        return jax.device_get(tree) if eager else tree
-
-    def real(value: Any) -> Any:
-        return xp.asarray(value, real_dtype())
-
+    eager, count = is_eager(), 2 * _ROUNDS + 4
     if not eager:
         target, init, tol = jax.lax.stop_gradient((target, init, tol))
-    keys = jax.random.split(key, 2 * _ROUNDS + 2)
-    keys = list(keys) if eager else keys
+    keys = _keys(key, count) if eager else jax.random.split(key, count)
     report(progress, "finding modes", 0.0)
-    modes = host(
-        find_modes(
-            keys[-1], target, init, search.spread, real(budget / 2), search.num_starts, search.max_modes
-        )
-    )
-    steps, worth = (
-        xp.asarray([*values, 0]) for values in (effort.ROUND_STEPS, effort.worth_training(target))
-    )
-    has_edge = modes.has_edge & target.function.may_jump
-    path = target.function.has_gradient and (
-        not has_edge if eager else None if target.function.may_jump else True
-    )
-    is_hopeless = (modes.status != Status.OK) | ~xp.isfinite(modes.misfit)
-
-    def can_train(state: _State) -> Any:
-        return (
-            (state.rounds < _ROUNDS)
-            & (state.spent + steps[state.rounds] * BATCH <= budget / 2)
-            & ~is_hopeless
-        )
-
-    def tolerable(state: _State) -> Any:
-        return real(
-            xp.where(
-                can_train(state),
-                effort.tolerable_waste(xp, worth[state.rounds], tol, float(budget)),
-                math.inf,
-            )
-        )
-
-    def train_round(state: _State) -> _State:
-        report(progress, "training", state.spent)
-        count = xp.asarray(steps[state.rounds], np.int32)
-        proposal, share = train(
-            keys[state.rounds],
-            target,
-            state.proposal,
-            count,
-            state.rounds == 0,
-            has_edge,
-            state.tails,
-            path,
-            not eager,
-        )
-        spent = real(state.spent + count * BATCH)
-        return state._replace(
-            proposal=proposal, rounds=state.rounds + 1, waste=real(1 / host(share) - 1), spent=spent
-        )
-
-    def train_and_try(state: _State) -> _State:
-        state = repeat_while(
-            lambda state: ~state.is_final & (state.waste > tolerable(state)), train_round, state
-        )
-        give_up = tolerable(state)
-        outcome = attempt(
-            keys[_ROUNDS + state.attempts], bounded(state.proposal, target.box), give_up, state.spent
-        )
-        status, converged, spent = host((outcome[0].status, outcome[0].converged, outcome[0].num_evaluations))
-        state = state._replace(outcome=outcome, attempts=state.attempts + 1, spent=spent)
-        is_settled = (
-            converged | (status == Status.NOT_FINITE) | ((status == Status.OK) & ~host(outcome[1].gave_up))
-        )
-        return state._replace(
-            is_final=is_settled | ~can_train(state),
-            waste=real(math.inf),
-            tails=real(
-                xp.where((status == Status.HEAVY_TAIL) & (state.rounds > 0), 1.3 * state.tails, state.tails)
-            ),
-        )
-
-    waste = real(xp.expm1(xp.minimum(modes.misfit, 20)))
-    proposal, zero = _initial(modes, layout), xp.int32(0)
-    outcome = None
-    if not eager:
-        shapes = jax.eval_shape(attempt, key, bounded(proposal, target.box), waste, modes.spent)
-        outcome = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    state = _State(
-        proposal, zero, waste, real(safe_tails(target.dim)), modes.spent, zero, xp.bool_(False), outcome
-    )
-    result, record = repeat_while(lambda state: ~state.is_final, train_and_try, state).outcome
-    status = xp.where(modes.status != Status.OK, modes.status, host(result.status))
-    result = dataclasses.replace(result, status=jnp.asarray(status), proposal=record.source.proposal)
-    return result, record
+    allowance = np.asarray(budget / 2, real_dtype())
+    modes = find_modes(keys[-1], target, init, search.spread, allowance, search.num_starts, search.max_modes)
+    modes, tol = jax.device_get((modes, tol)) if eager else (modes, tol)
+    job = _Refinement(keys, target, modes, layout, attempt, tol, budget, progress, eager)
+    if eager or job.affords_training:
+        result, record = repeat_while(lambda state: ~state.is_final, job.train_and_try, job.start()).outcome
+    else:
+        result, record = job.train_and_try(job.start()).outcome
+    status = job.xp.where(modes.status != Status.OK, modes.status, job.host(result.status))
+    return dataclasses.replace(result, status=jnp.asarray(status), proposal=record.source.proposal), record

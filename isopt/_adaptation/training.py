@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -51,7 +52,7 @@ def with_bodies(proposal: Proposal, *, optional: bool) -> Proposal:
         if flow.body is not None:
             return flow
         body = Body.near_identity(dim, layers=num_couplings(dim), hidden=_HIDDEN, dense=dim <= MAX_DENSE_DIM)
-        body = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, flow.tails.shape + leaf.shape), body)
+        body = jax.tree.map(lambda leaf: np.broadcast_to(leaf, flow.tails.shape + leaf.shape), body)
         return dataclasses.replace(flow, body=body, active=jnp.zeros_like(flow.tails) if optional else None)
 
     return _map_flows(give, proposal)
@@ -73,7 +74,6 @@ def train(
     steps: Array,
     is_first: Array,
     has_edge: Array,
-    tails: Array,
     path: bool | None,
     optional: bool,
 ) -> tuple[Proposal, Array]:
@@ -83,7 +83,6 @@ def train(
     The tails are lengthened only afterwards, or the flow would learn to undo that.
     `path=None` takes the path gradient unless `has_edge`.
     """
-    proposal = with_bodies(proposal, optional=optional)
     use_path = ~has_edge if path is None else path
     lowest = jnp.where(is_first, jnp.where(use_path, 0.02, 0.4), 0.8)
 
@@ -107,4 +106,6 @@ def train(
         is_used = proposal.weights > 0
         floored = jnp.log(0.9 * trained.weights + 0.1 * proposal.weights + ~is_used)
         trained = dataclasses.replace(trained, logits=select(is_used, floored, proposal.logits))
-    return _with_tails(trained, tails, optional=optional), 1 / (BATCH / jnp.maximum(ess, 1)).mean()
+    return _with_tails(trained, safe_tails(target.dim), optional=optional), 1 / (
+        BATCH / jnp.maximum(ess, 1)
+    ).mean()

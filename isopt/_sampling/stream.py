@@ -53,7 +53,7 @@ class _Errors(NamedTuple):
     sd: Array  # of each output under the target
 
 
-def _errors(sums: Sums, draws: Array) -> _Errors:
+def _errors(sums: Sums, draws: Array, integrand: Integrand) -> _Errors:
     """Standard errors from the scatter of the replicates."""
     linear, total = sums.linear + sums.carry, sums.totals[0]
     replicates = linear.shape[1]
@@ -61,8 +61,9 @@ def _errors(sums: Sums, draws: Array) -> _Errors:
     residuals = jnp.vstack([shares[0] - 1 / replicates, shares[1:] - offset[:, None] * shares[0]])
     stderr = jnp.append(1, sums.scale) * norm(residuals) * math.sqrt(replicates / (replicates - 1))
     sd = sums.scale * jnp.sqrt(jnp.maximum(safe_divide(sums.spread, total) - offset**2, 0))
-    # At a step, all replicates may agree by chance, yet be off by one draw's worth.
-    stderr = jnp.maximum(stderr, jnp.append(0, sd) / draws)
+    if getattr(integrand, "may_jump", True):
+        # At a step, all replicates may agree by chance, yet be off by one draw's worth.
+        stderr = jnp.maximum(stderr, jnp.append(0, sd) / draws)
     log_z = finite_or(sums.reference + jnp.log(total / draws), 0)
     return _Errors(stderr, jnp.append(1 + jnp.abs(log_z), jnp.hypot(sums.mean, sd)), sd)
 
@@ -122,7 +123,7 @@ def _accumulate(
         own = jax.lax.fori_loop(first, last, add_chunk, state.own)
         sums, done = own.merged_over(all_axes()) if devices > 1 else own, state.end
         draws = done * jnp.asarray(plan.chunk, real_dtype())
-        errors = _errors(sums, draws)
+        errors = _errors(sums, draws, integrand)
         reachable = jnp.maximum(_wanted(goal, sums, errors, output), epsilon() * errors.magnitude)
         excess = safe_divide(errors.stderr, reachable).max()
         report(progress, "sampling", spent + draws, errors.stderr[min(output.size, 1) :].max())
@@ -172,7 +173,7 @@ def _run(
     draws, total = chunks * jnp.asarray(plan.chunk, real_dtype()), sums.totals[0]
     rows = jnp.zeros((proposal.layout.size, 1))
     is_weighted = jax.eval_shape(lambda: fixed(rows, rows[0], key))[0] is not None
-    errors = _errors(sums, draws)
+    errors = _errors(sums, draws, integrand)
     never_hit = errors.magnitude[1:] == 0
     diagnosis = diagnose(
         sums.peaks,
@@ -207,7 +208,7 @@ def _run(
 
 def _is_brief(proposal: Proposal, integrand: Integrand, goal: Goal, plan: Plan) -> bool:
     """Whether a run should take far less time than its compilation."""
-    if not is_concrete(goal):
+    if not is_concrete(goal) or not getattr(integrand, "may_be_brief", True):
         return False
     nodes = jax.tree.leaves(integrand, is_leaf=lambda node: isinstance(node, Function))
     work = 40 * proposal.layout.size + sum(node.program.work for node in nodes if isinstance(node, Function))

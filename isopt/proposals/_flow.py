@@ -98,4 +98,4 @@ def flow(
     layers = num_couplings(dim) if num_layers is None else as_count("num_layers", num_layers, 0)
     hidden = as_count("num_hidden", num_hidden)
     body = Body.near_identity(dim, layers=layers, hidden=hidden, dense=dim <= MAX_DENSE_DIM)
-    return Flow(body, frame, jnp.asarray(MIN_RATE, real_dtype()), None, layout)
+    return Flow(jax.tree.map(jnp.asarray, body), frame, jnp.asarray(MIN_RATE, real_dtype()), None, layout)

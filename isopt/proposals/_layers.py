@@ -22,7 +22,7 @@ _WIDE = 12.0  # half of the hidden units bend so gently that they are quadratics
 
 def stretch(z: Array, rate: ArrayLike, skew: ArrayLike = 0.0) -> tuple[Array, Array]:
     """(sinh(rate · z + skew) − sinh(skew)) / (rate · cosh(skew)): slope 1 at 0, and longer tails."""
-    share, growth = jax.nn.sigmoid(2 * skew), jnp.exp(jnp.clip(rate * z, -40, 40))
+    share, growth = jax.nn.sigmoid(2 * skew), jnp.exp(rate * z)
     decay = (1 - share) / growth
     return (growth - 1) * (share + decay) / rate, jnp.log(share * growth + decay).sum(0)
 
@@ -30,7 +30,7 @@ def stretch(z: Array, rate: ArrayLike, skew: ArrayLike = 0.0) -> tuple[Array, Ar
 def unstretch(y: Array, rate: ArrayLike, skew: ArrayLike = 0.0) -> tuple[Array, Array]:
     """The inverse of `stretch`."""
     cosh = jnp.cosh(skew)
-    sinh = jnp.clip(rate * y * cosh + jnp.sinh(skew), -1e17, 1e17)
+    sinh = rate * y * cosh + jnp.sinh(skew)
     root = jnp.sqrt(1 + sinh**2)
     sign = jnp.where(sinh < 0, -1, 1)
     return (sign * jnp.log(sign * sinh + root) - skew) / rate, jnp.log(root / cosh).sum(0)
@@ -61,7 +61,7 @@ class Radial:
 
     def forward(self, z: Array) -> tuple[Array, Array]:
         (rate, gain), square = self._constants(len(z)), (z**2).sum(0) + 1e-12
-        exponent = jnp.minimum(rate * square, 70)
+        exponent = rate * square
         ratio = gain * jnp.expm1(exponent) / square
         return z * jnp.sqrt(ratio), (len(z) / 2 - 1) * jnp.log(ratio) + exponent + jnp.log(gain * rate)
 
@@ -142,7 +142,7 @@ class Body:
             Couplings(inner, noise((layers, hidden, 1)), outer),
             affine,
         )
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf.astype(real_dtype())), body)
+        return jax.tree.map(lambda leaf: leaf.astype(real_dtype()), body)
 
     @property
     def _margins(self) -> tuple[Array, Array]:
