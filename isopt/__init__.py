@@ -1,6 +1,6 @@
 """Importance sampling in JAX: expectations, evidences, integrals and rare events, with honest error bars."""
 
-from isopt import interop, latent, mis, noisy, objectives, optimal, plot, proposals, theory
+from isopt import ebm, interop, latent, mis, noisy, normalizers, objectives, optimal, plot, proposals, theory
 from isopt._adaptation.adapt import Adaptation, adapt
 from isopt._adaptation.fit import fit
 from isopt._adaptation.score_climbing import score_climbing
@@ -16,8 +16,8 @@ from isopt._tasks.compare import log_bayes_factor, model_probabilities
 from isopt._tasks.estimate import estimate
 from isopt._tasks.evidence import evidence
 from isopt._tasks.integrate import integrate
-from isopt._weights.br_snis import br_snis
 from isopt._tasks.probability import probability
+from isopt._weights.br_snis import br_snis
 from isopt._weights.estimators import ess, importance, log_normalizer, snis
 from isopt._weights.psis import psis
 from isopt._weights.resample import resample
@@ -33,6 +33,7 @@ __all__ = [
     "adapt",
     "batch",
     "br_snis",
+    "ebm",
     "ess",
     "estimate",
     "evidence",
@@ -50,6 +51,7 @@ __all__ = [
     "mis",
     "model_probabilities",
     "noisy",
+    "normalizers",
     "objectives",
     "optimal",
     "plot",

@@ -23,9 +23,10 @@ from isopt.proposals._mixture import Mixture, stacked
 MAX_RICH_DIM = 64  # beyond it, a few thousand draws cannot teach more than a normal
 _GOOD_ENOUGH = 0.3  # the variance of log π − log q
 _MAX_COMPONENTS = 8
-_STEPS, _ROUNDS = 400, 4
-_MIN_GAIN = 0.02  # nats for each draw that a round must earn
-_REGRESSION = 3.0  # the weight of matching the log density, against the likelihood
+_STEPS, _ROUNDS = 500, 4
+_MIN_GAIN = 0.05  # in the loss, for another round to follow
+_DECAY = 0.25  # a body has more weights than there are draws
+_REGRESSION = 12.0  # the weight of matching the log density, against the likelihood
 
 
 class Sample(NamedTuple):
@@ -76,7 +77,9 @@ def train_on(key: Array, normals: Proposal, train: Sample, test: Sample, optiona
         def rate(step: Any) -> Array:
             return peak * jnp.minimum((step + 1) / 20, 1.01 - step / _STEPS)
 
-        optimizer = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(rate, b2=0.99))
+        optimizer = optax.chain(
+            optax.clip_by_global_norm(2.0), optax.adamw(rate, b2=0.99, weight_decay=_DECAY)
+        )
         steps = (rounds > 0) * _STEPS  # the first round only measures the start
         new = descend(jax.random.fold_in(key, rounds), old, loss, optimizer, steps, history=BLOCK, flat=True)[
             0

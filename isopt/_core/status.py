@@ -168,7 +168,7 @@ class Status(enum.IntEnum):
     )
     HEAVY_AUXILIARY = (
         41,
-        "The auxiliary density's tails are too heavy for the target's draws, so the variance may be infinite. "
+        "The auxiliary density's tails are too heavy, so the variance may be infinite. "
         "Make it narrower than the target, or use isopt.evidence.",
     )
     HARMONIC_MEAN = (
@@ -178,13 +178,13 @@ class Status(enum.IntEnum):
     )
     COARSE_LADDER = (
         43,
-        "The temperatures are too far apart for the error bar to hold, or do not run from 0 to 1. Use more "
-        "of them, placed by isopt.normalizers.schedule, or see details['discretization_error'] if it is given.",
+        "The temperatures are too far apart for the error bar to hold, or do not run from 0 to 1. "
+        "Use more of them, placed by isopt.normalizers.schedule.",
     )
     PARTICLES_DISAGREE = (
         44,
-        "Independent groups of particles disagree widely, so the moves did not keep up with the density. "
-        "Raise num_particles, num_temperatures or max_steps, pass a gradient-based kernel, or reparameterise.",
+        "Groups of particles disagree widely, so the moves did not keep up with the density. "
+        "Raise num_particles, num_temperatures or max_steps, pass a better kernel, or reparameterise.",
     )
     DIVERGENT = (
         45,

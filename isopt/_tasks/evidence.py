@@ -80,13 +80,13 @@ def _check_draws(draws: Array, layout: Layout, box: Box | None) -> None:
     if (bad := low == high).any():
         raise ValueError(
             f"{_first(bad, layout)} is constant, at {low[bad][0]:g}, so the draws have no density. "
-            "Fix that value inside log_density and leave it out of the draws, or check that the sampler moved."
+            "Move that value from the draws into log_density, or check that the sampler moved."
         )
     if box is not None and is_concrete(box) and (bad := (low < box.lower) | (high > box.upper)).any():
         i = int(bad.argmax())
         raise ValueError(
             f"{_first(bad, layout)} runs from {low[i]:g} to {high[i]:g}, outside the bounds "
-            f"lower={box.lower[i]:g} and upper={box.upper[i]:g}. Give draws and bounds in the same parameters."
+            f"lower={box.lower[i]:g} and upper={box.upper[i]:g}. Give both in the same parameterisation."
         )
 
 

@@ -1,0 +1,125 @@
+"""A staged family of densities, and fixed draws that serve all its members."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isopt._core.box import Box
+from isopt._core.checks import as_count, as_real
+from isopt._core.function import Function, stage_scalar
+from isopt._core.layout import Layout, lists_to_arrays
+from isopt._core.pytrees import PyTree, pytree
+from isopt._core.result import Estimate
+from isopt._sampling.sobol import Sobol
+from isopt._sampling.source import REPLICATES
+from isopt._weights.estimators import norm, relative_weights, self_normalised, with_rounding
+from isopt.proposals._base import Proposal
+
+
+def as_parameters(name: str, theta: PyTree) -> PyTree:
+    """A non-empty pytree of real arrays."""
+    theta = jax.tree.map(lambda leaf: as_real(name, leaf), lists_to_arrays(theta))
+    if not any(leaf.size for leaf in jax.tree.leaves(theta)):
+        raise ValueError(f"{name} must hold at least one number, but got {theta!r:.60}.")
+    return theta
+
+
+def count_of(name: str, tree: PyTree, what: str) -> int:
+    """The length of the leading axis, which all leaves share."""
+    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(f"{name} must list {what} on axis 0 of every leaf, but is like {Layout.of(tree)}.")
+    return lengths.pop()[0]
+
+
+def as_num_samples(num_samples: Any, layout: Layout) -> int:
+    """A power of two. All draws are kept."""
+    return 1 << (as_count("num_samples", num_samples, 2 * REPLICATES, 2**29 // layout.size) - 1).bit_length()
+
+
+def _call(y: PyTree, log_density: Callable[..., Any], args: tuple[Any, ...], theta: PyTree) -> Any:
+    return log_density(y, theta, *args)
+
+
+class Draws(NamedTuple):
+    points: Array  # in independent, adjacent blocks
+    log_q: Array
+
+    @classmethod
+    def of(cls, key: Array, proposal: Proposal, count: int) -> Self:
+        proposal = jax.lax.stop_gradient(proposal)
+        if proposal.unit_dim is None:
+            return cls(*proposal._draw(key, count))
+        return cls(
+            *proposal._push(Sobol.of(key, proposal.unit_dim, REPLICATES).points(0, count // REPLICATES))
+        )
+
+
+@pytree
+class Family:
+    function: Function  # whose last operands are the leaves of a θ
+    box: Box | None
+
+    @classmethod
+    def of(cls, log_density: Any, layout: Layout, theta: PyTree, args: Any, lower: Any, upper: Any) -> Self:
+        if not callable(log_density):
+            raise TypeError(f"log_density must be a function of (y, theta), but got {log_density!r:.60}.")
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"args must be a tuple, as in args=(data,), but got {type(args).__name__}.")
+        function = stage_scalar(_call, layout, (log_density, tuple(args), theta))
+        return cls(function, Box.of(layout, lower, upper))
+
+    def is_cheap(self, evaluations: int) -> bool:
+        """Whether so many evaluations take less time than compiling them with care."""
+        return self.function.program.work * evaluations < 1e9
+
+    def at(self, theta: PyTree) -> Function:
+        """One member. What depends on θ alone is computed once for all points."""
+        leaves = jax.tree.leaves(theta)
+        return dataclasses.replace(self.function, operands=(*self.function.operands[: -len(leaves)], *leaves))
+
+    def log_weights(self, theta: PyTree, draws: Draws) -> Array:
+        """log φ − log q, with derivatives that draws of weight zero cannot spoil."""
+        (y, log_q), density = draws, self.at(theta)
+        counts, log_jacobian = (jnp.abs(y) != jnp.inf).all(0), jnp.zeros(())
+        if self.box is not None:
+            fixed = jax.lax.stop_gradient(self.box)
+            counts &= fixed.contains(y)
+            y, log_jacobian = self.box.follow(fixed.clip_inside(y))
+        return _masked(density, y, counts) + log_jacobian - log_q
+
+
+@jax.custom_jvp
+def _masked(density: Function, y: Array, counts: Array) -> Array:
+    return jnp.where(counts, density(y), -jnp.inf)
+
+
+@_masked.defjvp
+def _masked_jvp(primals: tuple[Function, Array, Array], tangents: Any) -> tuple[Array, Array]:
+    density, y, _ = primals
+    values = _masked(*primals)
+    # Where the density is negligible its derivatives are often NaN, so take those at the best point.
+    matters, best = values > values.max() - 1e4, values.argmax()
+
+    def harmless(density: Function, y: Array) -> Array:
+        return jnp.where(matters, density(jnp.where(matters, y, y[:, best, None])), 0)
+
+    return values, jax.jvp(harmless, (density, y), tangents[:2])[1]
+
+
+def log_mean(log_weights: Array) -> Estimate:
+    """log Ẑ from the weights of `Draws`, with the error from the scatter of their blocks."""
+    result = self_normalised(log_weights, ())
+    assert result.log_z is not None
+    weights = relative_weights(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))[0]
+    shares = weights.reshape(REPLICATES, -1).sum(1) / weights.sum()
+    stderr = norm(shares - 1 / REPLICATES) * math.sqrt(REPLICATES / (REPLICATES - 1))
+    stderr = jnp.where(weights.sum() > 0, with_rounding(stderr, 1 + jnp.abs(result.log_z)), jnp.inf)
+    stderr = jax.lax.stop_gradient(stderr)
+    changes = {"value": result.log_z, "stderr": stderr, "log_z_stderr": stderr}
+    return dataclasses.replace(result, dof=jnp.asarray(REPLICATES - 1.0), **changes)

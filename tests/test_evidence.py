@@ -1,0 +1,141 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import signal, special
+from support import assert_right, assert_within
+
+import isopt
+from isopt import ReliabilityWarning, Status
+
+LOG_2PI = np.log(2 * np.pi)
+
+
+def plane(x, bend=0.0, gap=0.0, shift=0.0, precision=1.0):
+    """Normal, or bent, or with a second mode of three times the mass. All tests share its compilation."""
+    u, v = x[0], x[1] - bend * x[0] ** 2
+    near, far = -0.5 * precision * (u**2 + v**2), -0.5 * precision * ((u - gap) ** 2 + v**2)
+    return jnp.logaddexp(near + jnp.log(0.25), far + jnp.log(0.75)) + shift
+
+
+def run(draws, seed=0, bend=0.0, gap=0.0, shift=0.0, **options):
+    args = bend, gap, shift, 1.0
+    return isopt.evidence(jax.random.key(seed), plane, draws, args=args, chains=True, **options)
+
+
+def normal_chains(seed=0, correlation=0.0):
+    noise = np.random.default_rng(seed).standard_normal((4, 1000, 2))
+    noise[:, 1:] *= np.sqrt(1 - correlation**2)
+    return signal.lfilter([1], [1, -correlation], noise, axis=1)
+
+
+def flagged(*args, **options):
+    with pytest.warns(ReliabilityWarning):
+        return run(*args, **options)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.95])
+def test_intervals_cover(correlation):
+    results = [run(normal_chains(seed, correlation), seed, family="normal") for seed in range(40)]
+    assert all(result.ok for result in results)
+    assert sum(low <= LOG_2PI <= high for low, high in (result.interval() for result in results)) >= 35
+    exact_size = 1500 * (1 - correlation) / (1 + correlation)
+    assert 0.5 < np.median([result.ess for result in results]) / exact_size < 2.5
+
+
+def test_a_flow_beats_a_normal_on_a_banana():
+    draws = normal_chains()
+    draws[..., 1] += 3 * draws[..., 0] ** 2
+    result, plain = run(draws, bend=3.0), run(draws, bend=3.0, family="normal")
+    assert_right(plain, LOG_2PI)
+    assert_right(result, LOG_2PI, log_z=LOG_2PI, stderr_below=plain.stderr / 3)
+
+
+def test_separated_modes_get_a_mixture():
+    draws = normal_chains()
+    draws[..., 0] += 30 * (np.random.default_rng(1).random((4, 1000)) < 0.75)
+    result = run(draws, gap=30.0)
+    assert_right(result, LOG_2PI, stderr_below=1e-3)
+    np.testing.assert_allclose(np.sort(result.proposal.weights)[-2:], [0.25, 0.75], atol=0.04)
+
+
+def test_a_huge_log_z_in_float32_has_an_honest_error():
+    result = run(normal_chains(), shift=-1e5)
+    assert_right(result, LOG_2PI - 1e5, stderr_below=0.02, sigmas=1)
+
+
+@pytest.mark.parametrize(
+    "change", [lambda x: x + 0.5, lambda x: 0.7 * x, lambda x: 1.5 * x, np.exp, lambda x: x + 20]
+)
+def test_draws_from_another_density_are_reported(change):
+    result = flagged(change(normal_chains()), family="normal")
+    assert result.status == Status.DRAWS_MISMATCH
+
+
+def test_numerical_trouble_is_named():
+    draws = normal_chains()
+    assert flagged(draws, shift=np.nan).status == Status.NOT_FINITE
+    assert flagged(draws, shift=-np.inf).status == Status.DRAWS_OUTSIDE
+    assert flagged(normal_chains(correlation=0.99999), family="normal").status == Status.FEW_DRAWS
+    draws[..., 1] = 1 - draws[..., 0]
+    assert flagged(draws).status == Status.DEGENERATE_DRAWS
+
+
+def test_bad_draws_are_refused_with_their_cause(key):
+    x = normal_chains()[0]
+    for draws, options, cause in [
+        (x[:20], {}, "Too few draws"),
+        (normal_chains(), {}, "chains=True"),
+        ({"a": x, "b": np.ones(1000)}, {}, r"draws\['b'\] is constant"),
+        ({"a": x, "b": x[:500]}, {}, "same axes"),
+        (x, {"lower": [-np.inf, 0.0]}, r"draws\[\.\.\., 1\] runs .* outside the bounds"),
+        (np.where(x > 2, np.nan, x), {}, "NaN"),
+        (x, {"family": "flow"}, "family"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            isopt.evidence(key, plane, draws, **options)
+
+
+def test_bounds_pytrees_and_derivatives_under_vmap(key):
+    def log_density(x, rate):
+        return jnp.log(x["p"]) + 4 * jnp.log1p(-x["p"]) + 2 * jnp.log(x["s"]) - rate * x["s"]
+
+    def log_z(rate, draws):
+        bounds = {"lower": 0.0, "upper": {"p": 1.0, "s": np.inf}}
+        result = isopt.evidence(key, log_density, draws, args=(rate,), family="normal", **bounds)
+        return result.value, result
+
+    rng, rates = np.random.default_rng(0), np.array([1.0, 2.0, 1.0, 1.0])
+    draws = {"p": rng.beta(2, 5, (4, 2000)), "s": rng.gamma(3, size=(4, 2000)) / rates[:, None]}
+    draws["p"][2, 7], draws["s"][3] = 1.5, 1.0
+    slopes, results = jax.jit(jax.vmap(jax.grad(log_z, has_aux=True)))(rates, draws)
+    assert results.status.tolist() == [0, 0, Status.DRAWS_OUTSIDE, Status.DEGENERATE_DRAWS]
+    assert_within(results.value[:2], np.log(2 / 30 / rates[:2] ** 3), results.stderr[:2])
+    np.testing.assert_allclose(slopes[:2], -3 / rates[:2], rtol=0.01)
+
+
+def known(log_z, stderr, status=0):
+    exact = isopt.log_normalizer([0.0] * 4)
+    return dataclasses.replace(
+        exact, log_z=np.float32(log_z), log_z_stderr=np.float32(stderr), status=np.int32(status)
+    )
+
+
+def test_bayes_factors_and_model_probabilities():
+    first, second = known(-1000, 0.03), known(-1001, 0.04)
+    factor = isopt.log_bayes_factor(first, second)
+    np.testing.assert_allclose([factor.value, factor.stderr], [1, 0.05], rtol=1e-5)
+
+    result = isopt.model_probabilities({"b": first, "a": second}, prior={"a": 2, "b": 1})
+    p = special.expit(1 - np.log(2))
+    np.testing.assert_allclose([result.value["b"], result.value["a"]], [p, 1 - p], rtol=1e-5)
+    np.testing.assert_allclose(result.stderr["a"], p * (1 - p) * 0.05, rtol=0.02)
+
+    with pytest.warns(ReliabilityWarning, match="barely overlap"):
+        assert not isopt.log_bayes_factor(first, known(0, 1, Status.POOR_OVERLAP)).ok
+    with pytest.raises(TypeError, match="log_z"):
+        isopt.model_probabilities([first, 1.0])
+    with pytest.raises(ValueError, match="negative"):
+        isopt.model_probabilities([first, second], prior=[1, -1])
