@@ -1,4 +1,4 @@
-"""A mixture of many normals, cheap enough to tile a curved boundary or hundreds of regions."""
+"""A mixture of many bent normals, cheap enough to tile a curved boundary or hundreds of regions."""
 
 from collections.abc import Callable
 from typing import Self, TypeVar
@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 BLOCK = 8  # components that are evaluated together
 MAX_FULL_DIM = 12  # beyond it, a covariance is diagonal but for one axis
+NO_BEND, NO_SHELL = (0.0, 0.0, 1.0), (0.0, 1.0)
 
 
 def mirror_onto(axis: Array) -> Array:
@@ -29,10 +30,11 @@ def mirror_onto(axis: Array) -> Array:
 
 @pytree
 class Patches(Proposal):
-    """Components x = loc + scale · (I − m mᵀ) L z, where L acts on the leading coordinates of z alone.
+    """Components x = loc + scale · (I − m mᵀ) L y, where L acts on the leading coordinates of y alone.
 
     The reflection lays the first Sobol coordinate across the boundary of an event. That coordinate
     also chooses the component, so a flat boundary leaves an integral in one dimension.
+    y is z bent into a paraboloid: y₀ = bend · (1, |z₁…|², z₀).
     z is normal, with s = |z|² / dim raised to a power; below 1, that makes a component a shell.
     Components come in blocks, and a block without weight costs nothing.
     """
@@ -42,6 +44,7 @@ class Patches(Proposal):
     scale: Array = frozen()  # (components, dim)
     mirror: Array = frozen()  # (components, dim)
     factor: Array = frozen()  # (components, rank, rank), lower triangular
+    bend: Array = frozen()  # (components, 3)
     shell: Array = frozen()  # (components, 2): log s becomes shell[0] + shell[1] · log s
     layout: Layout = static()
 
@@ -52,8 +55,10 @@ class Patches(Proposal):
         rank = dim if dim <= MAX_FULL_DIM else 1
         scale = jnp.broadcast_to(jnp.asarray(width, real_dtype()).reshape(-1, 1), loc.shape)
         factor = jnp.broadcast_to(jnp.eye(rank), (count, rank, rank))
-        shell = jnp.broadcast_to(jnp.arange(2, dtype=real_dtype()), (count, 2))
-        return cls(loc, logits, scale, mirror_onto(loc), factor, shell, Layout.vector(dim))
+        bend, shell = (
+            jnp.tile(jnp.asarray(plain, real_dtype()), (count, 1)) for plain in (NO_BEND, NO_SHELL)
+        )
+        return cls(loc, logits, scale, mirror_onto(loc), factor, bend, shell, Layout.vector(dim))
 
     @property
     def is_used(self) -> Array:
@@ -77,24 +82,28 @@ class Patches(Proposal):
         state, blocks = jax.lax.scan(visit, state, blocks)
         return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), blocks)
 
-    def distances(self, x: Array) -> Array:
-        """The squared distance of each point in each component's own units, as `(components, n)`."""
+    def whitened(self, x: Array) -> tuple[Array, Array]:
+        """The first coordinate of y, and the squared length of the others, each as `(components, n)`."""
         dim, rank = len(x), self.factor.shape[1]
         rows = (jnp.eye(rank, dim) - self.mirror[:, :rank, None] * self.mirror[:, None]) / self.scale[:, None]
-
-        def squares(rows: Array) -> Array:
-            return ((matmul(rows, x) - matmul(rows, self.loc[:, :, None])) ** 2).sum(1)
-
         if rank == dim:
-            return squares(jax.lax.linalg.triangular_solve(self.factor, rows, left_side=True, lower=True))
+            rows = jax.lax.linalg.triangular_solve(self.factor, rows, left_side=True, lower=True)
+        y = matmul(rows, x) - matmul(rows, self.loc[:, :, None])
+        if rank == dim:
+            return y[:, 0], (y[:, 1:] ** 2).sum(1)
         precision = self.scale**-2
-        plain = matmul(precision, x**2) - 2 * matmul(precision * self.loc, x)
-        plain += (precision * self.loc**2).sum(1, keepdims=True)
-        return plain + (self.factor[:, 0] ** -2 - 1) * squares(rows)
+        length = matmul(precision, x**2) - 2 * matmul(precision * self.loc, x)
+        length += (precision * self.loc**2).sum(1, keepdims=True)
+        return y[:, 0] / self.factor[:, 0], length - y[:, 0] ** 2
+
+    def unbent(self, along: Array, across: Array) -> Array:
+        """|z|², from the results of `whitened`."""
+        offset, curvature, thickness = self.bend.T[:, :, None]
+        return ((along - offset - curvature * across) / thickness) ** 2 + across
 
     def log_terms(self, x: Array) -> Array:
         """Each component's logit plus its log density."""
-        dim, distances, (shift, power) = len(x), self.distances(x), self.shell.T[:, :, None]
+        dim, distances, (shift, power) = len(x), self.unbent(*self.whitened(x)), self.shell.T[:, :, None]
 
         def as_shells() -> Array:
             seen = jnp.log(jnp.maximum(distances / dim, 1e-20))
@@ -103,6 +112,7 @@ class Patches(Proposal):
 
         energy = when((power != 1).any(), as_shells, distances)
         log_det = jnp.log(self.scale).sum(1) + jnp.log(jnp.diagonal(self.factor, axis1=1, axis2=2)).sum(1)
+        log_det += jnp.log(self.bend[:, 2])
         level = jnp.where(self.is_used, self.logits - log_det - dim * HALF_LOG_2PI, -1e30)
         return level[:, None] - 0.5 * energy
 
@@ -128,6 +138,8 @@ class Patches(Proposal):
         z, rank = normal_quantile(base.at[0].set(within)), self.factor.shape[1]
         shift, power = self.shell[chosen].T
         z *= jnp.exp(0.5 * (shift + (power - 1) * jnp.log((z**2).mean(0) + 1e-20)))
+        offset, curvature, thickness = self.bend[chosen].T
+        z = z.at[0].set(offset + curvature * (z[1:] ** 2).sum(0) + thickness * z[0])
         z = z.at[:rank].set((self.factor.transpose(1, 2, 0)[:, :, chosen] * z[:rank]).sum(1))
         loc, scale, mirror = (leaf[chosen].T for leaf in (self.loc, self.scale, self.mirror))
         x = loc + scale * (z - mirror * (mirror * z).sum(0))

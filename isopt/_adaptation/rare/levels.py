@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._adaptation.rare.clusters import blend, defended, half_spaces, refit
+from isopt._adaptation.rare.clusters import refit
+from isopt._adaptation.rare.layers import blend, defended, half_spaces
 from isopt._core.control import compiled, is_eager, repeat_while, when
 from isopt._core.function import Function
 from isopt._core.progress import report
@@ -168,7 +169,9 @@ def _advance(state: Ascent, draws: _Draws, anchors: Patches, max_rounds: Array) 
     weights = jnp.exp(power * log_weights - finite_or(log_sum, 0))
     fitted, gain = refit(state.fitted, anchors, u, weights)
     # What made them collapse is then mostly the distance from the origin, so narrow the fit further.
-    fitted = dataclasses.replace(fitted, scale=jnp.minimum(fitted.scale, fitted.scale ** jnp.sqrt(power)))
+    is_aimed = ((fitted.loc**2).sum(1) > 4) & (fitted.shell[:, 1] == 1)
+    narrower = jnp.minimum(fitted.scale, fitted.scale ** jnp.sqrt(power))
+    fitted = dataclasses.replace(fitted, scale=jnp.where(is_aimed[:, None], narrower, fitted.scale))
 
     has_arrived = level == 0
     settled, stalled = (
