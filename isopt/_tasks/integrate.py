@@ -17,7 +17,7 @@ from isopt._core.devices import as_mesh
 from isopt._core.function import Function, stage
 from isopt._core.layout import Layout
 from isopt._core.progress import report
-from isopt._core.pytrees import PyTree, real_dtype
+from isopt._core.pytrees import PyTree, real_dtype, tiny
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._sampling.stream import Goal, as_budget, stream
@@ -32,6 +32,8 @@ from isopt.proposals._spline import Flat
 from isopt.proposals._vegas import layout_of_limits
 
 DEFAULT_BUDGET = 20_000_000
+_WIDENING = 1.5
+_MARGIN = 0.65  # of the tolerance, so that it still holds after widening and the audit
 
 
 @compiled("count", is_brief=always)
@@ -55,11 +57,24 @@ def _split(key: Array) -> tuple[Array, Array]:
     return jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)
 
 
+def _excuse_light_tail(result: Estimate, scales: Array, output: Layout) -> Estimate:
+    """Under a nearly perfect proposal, rare ratios of ordinary size look like a heavy tail.
+
+    No ratio exceeds stderr · N by much. Where that bound is modest, a wider error bar covers the tail.
+    """
+    sizes = jax.tree.leaves(output.unravel_errors(scales * jnp.minimum(100 / result.num_evaluations, 1e-3)))
+    is_light = jnp.array([jnp.all(e <= size + tiny()) for e, size in zip(jax.tree.leaves(result.stderr), sizes, strict=True)])
+    is_excused = is_light.all() & ((result.status == Status.HEAVY_TAIL) | (result.status == Status.FEW_HITS))
+    stderr = jax.tree.map(lambda e: jnp.where(is_excused, _WIDENING * e, e), result.stderr)
+    return dataclasses.replace(result, stderr=stderr, status=jnp.where(is_excused, 0, result.status))
+
+
 @compiled("output", is_brief=always)
 def _finish(
     result: Estimate, region: Region, found: audit.Audit, coverage: Array, goal: Goal, output: Layout
 ) -> Estimate:
     """Add what the audit found, and turn the integral over the box into the user's."""
+    result = _excuse_light_tail(result, found.scales, output)
     factor, stop = region.factor, jax.lax.stop_gradient
     is_empty, is_nan = (
         jnp.any(region.lower == region.upper),
@@ -98,7 +113,7 @@ def _integrate(
     if not is_eager():
         problem, proposal, goal = jax.lax.stop_gradient((problem, proposal, goal))
     flat, (key, final_key) = Flat.over(problem.box, layout), _split(key)
-    free, coverage, spent = budget - 4 * audit.num_evaluations(dim), np.int32(0), 0
+    free, coverage, spent = budget - 2 * audit.max_evaluations(dim), np.int32(0), 0
     batches: Any = None
     if proposal is None and free >= MIN_BUDGET:
         sizes = Sizes.of(free, dim, f.output.size, spends_all=spends_all)
@@ -111,15 +126,14 @@ def _integrate(
             (batches, coverage), spent = _pilot(key, problem, flat, proposal, count), 2 * count
     if batches is None:
         zeros: Any = np.zeros(f.output.size, real_dtype())
-        found = audit.Audit(np.full(dim, np.inf, real_dtype()), zeros, coverage)  # type: ignore[arg-type]
+        found = audit.Audit(np.full(dim, np.inf, real_dtype()), zeros, zeros, coverage, 0)  # type: ignore[arg-type]
     else:
         found = audit.audit(problem, *batches)
         spent = (
             np.asarray(spent) if is_eager() and not isinstance(spent, int) else spent
         ) + audit.num_evaluations(dim)
-    # The stream sees the integral over the box, and leaves a margin for what the audit adds.
     inner_goal = (
-        Goal(rtol=0.0, atol=0.0) if spends_all else Goal(rtol=0.98 * goal.rtol, atol=0.98 * goal.atol)
+        Goal() if spends_all else Goal(rtol=_MARGIN * goal.rtol, atol=_MARGIN * goal.atol)
     )
     ratios = Ratios(f, region, found.reach)
     result = stream(

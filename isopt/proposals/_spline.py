@@ -6,6 +6,7 @@ singularity at a bound, or a power-law tail, needs only a straight line.
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,7 +19,7 @@ from scipy import special
 from isopt._core.box import Box
 from isopt._core.control import is_concrete, when
 from isopt._core.layout import Layout
-from isopt._core.pytrees import epsilon, frozen, pytree, real_dtype, static, tiny
+from isopt._core.pytrees import epsilon, frozen, matmul, pytree, real_dtype, safe_divide, static, tiny
 from isopt.proposals._base import Proposal, normal_quantile, standard_normal
 from isopt.proposals._refit import Tally, log_factors, tally
 
@@ -137,48 +138,58 @@ class Spline(Proposal):
     @property
     def _knots(self) -> Array:
         # Summed outward from the middle, where precision matters most.
-        rises, middle = self._step * jnp.exp(self.log_slopes), self._num_bins // 2
-        below, above = jax.lax.cumsum(rises[:, :middle], 1, reverse=True), jnp.cumsum(rises[:, middle:], 1)
-        return self.centre[:, None] + jnp.hstack([-below, jnp.zeros((len(rises), 1)), above])
+        count = self._num_bins
+        is_passed = np.tri(count + 1, count, -1, real_dtype()).T
+        return self.centre[:, None] + matmul(
+            self._step * jnp.exp(self.log_slopes), is_passed - is_passed[:, count // 2, None]
+        )
 
-    def _pieces(self, knots: Array, bins: Array) -> _Piece:
-        rises = jnp.maximum(jnp.diff(knots), math.sqrt(tiny()))
-        padded = jnp.pad(rises, ((0, 0), (1, 1)), mode="edge")
-        left, right = (2 * other / (other + rises) for other in (padded[:, :-2], padded[:, 2:]))
-        cells = bins + self._num_bins * jnp.arange(len(knots), dtype=jnp.int32)[:, None]
-        tables = knots[:, :-1], rises, left, right
-        return _Piece(*(table.ravel().at[cells].get(mode="clip") for table in tables))
+    def _match(self, is_forward: Any, z: Array, s: Array) -> tuple[Array, Array, Array]:
+        """z, s = spline(z) and the slope: from `z` in the columns that go forward, and from `s` in the rest."""
 
-    def _forward(self, z: Array) -> tuple[Array, Array]:
-        """The spline, and its slope."""
+        def either(forward: Callable[[], Array], backward: Callable[[], Array]) -> Array:
+            if isinstance(is_forward, bool):
+                return forward() if is_forward else backward()
+            return jnp.where(is_forward, forward(), backward())
+
+        knots, step = self._knots, self._step
         inside = jnp.clip(z, -_REACH, _REACH)
-        place, beyond = (inside + _REACH) / self._step, z - inside
-        bins = jnp.minimum(place.astype(jnp.int32), self._num_bins - 1)
-        piece = self._pieces(self._knots, bins)
-        slope, bend = piece.slope(place - bins) / self._step, _BEND * jnp.abs(beyond)
-        return piece.value(place - bins) + slope * beyond * (1 + bend), slope * (1 + 2 * bend)
+        place = (inside + _REACH) / step
+        bins = either(lambda: jnp.clip(place.astype(jnp.int32), 0, self._num_bins - 1), lambda: find_bins(knots, s))
+        rises = jnp.maximum(jnp.diff(knots), math.sqrt(tiny()))
+        padded = jnp.hstack([rises[:, :1], rises, rises[:, -1:]])
+        left, right = (2 * other / (other + rises) for other in (padded[:, :-2], padded[:, 2:]))
+        piece = _Piece(*(pick(table, bins) for table in (knots[:, :-1], rises, left, right)))
+        t = either(lambda: place - bins, lambda: piece.solve(s))
+        slope = piece.slope(t) / step
 
-    def _inverse(self, s: Array) -> tuple[Array, Array]:
-        """The z that the spline maps to `s`, and the slope there."""
-        knots = self._knots
-        bins = find_bins(knots, s)
-        piece = self._pieces(knots, bins)
-        t = piece.solve(s)
-        slope = piece.slope(t) / self._step
-        beyond = (s - jnp.clip(s, knots[:, :1], knots[:, -1:])) / slope
-        root = jnp.sqrt(1 + 4 * _BEND * jnp.abs(beyond))
-        return (bins + t) * self._step - _REACH + 2 * beyond / (1 + root), slope * root
+        def overshoot() -> Array:
+            straight = (s - jnp.clip(s, knots[:, :1], knots[:, -1:])) / slope
+            return 2 * straight / (1 + jnp.sqrt(1 + 4 * _BEND * jnp.abs(straight)))
+
+        beyond = either(lambda: z - inside, overshoot)
+        bend = _BEND * jnp.abs(beyond)
+        return (
+            either(lambda: z, lambda: (bins + t) * step - _REACH + beyond),
+            either(lambda: piece.value(t) + slope * beyond * (1 + bend), lambda: s),
+            slope * (1 + 2 * bend),
+        )
+
+    def draw_or_weigh(self, is_own: Any, z: Array, s: Array) -> tuple[Array, Array]:
+        """Points before the stretch, with their log densities: this map's from `z` where `is_own`, else `s`."""
+        z, s, slope = self._match(is_own, z, s)
+        return s, standard_normal(z) - jnp.log(slope).sum(0)
 
     def _transport(self, base: Array) -> tuple[Array, Array]:
         z = normal_quantile(base)
-        s, slope = self._forward(z)
+        s, log_q = self.draw_or_weigh(True, z, z)
         y, log_slope = self.flat.stretch(s)
-        return y, standard_normal(z) - jnp.log(slope).sum(0) - log_slope
+        return y, log_q - log_slope
 
     def standardise(self, y: Array) -> tuple[Array, Array]:
         """The z that maps to `y`, and the log density of `y`."""
         s, log_slope = self.flat.shrink(y)
-        z, slope = self._inverse(s)
+        z, _, slope = self._match(False, s, s)
         return z, standard_normal(z) - jnp.log(slope).sum(0) - log_slope
 
     def _log_density(self, y: Array) -> Array:
@@ -200,35 +211,57 @@ class Spline(Proposal):
         edges = self._step * np.linspace(-count / 2, count / 2, _SUBDIVISIONS * count + 1)
         middles = (edges[1:] + edges[:-1]) / 2
         coarse = middles.reshape(count, -1).mean(1)
-        factors = jax.vmap(lambda row: jnp.interp(middles, coarse, row))(log_factors(found, damping))
+        spread = np.array([np.interp(middles, coarse, row) for row in np.eye(count)], real_dtype())
         own = np.abs(np.diff(special.ndtr(-np.abs(edges))))
         own[[0, -1]] += special.ndtr(edges[0])
-        images = self._forward(jnp.broadcast_to(edges.astype(real_dtype()), (dim, len(edges))))[0]
-        masses = jax.nn.softmax(factors + np.log(own)) + floor * jnp.maximum(jnp.diff(ndtr(images)), 0)
+        factors = _extend(log_factors(found, damping), found.counts.sum(0), coarse)
+        masses = jax.nn.softmax(matmul(factors, spread) + np.log(own))
+        grid = jnp.broadcast_to(edges.astype(real_dtype()), (dim, len(edges)))
+        masses += floor * jnp.maximum(jnp.diff(ndtr(self._match(True, grid, grid)[1])), 0)
         # Each tail is summed from its own end, which keeps it exact.
         below, above = jnp.cumsum(masses, 1)[:, :-1], jax.lax.cumsum(masses, 1, reverse=True)[:, 1:]
-        tails = jax.scipy.special.ndtri(jnp.maximum(jnp.minimum(below, above) / (below + above), tiny()))
-        wanted = np.linspace(-_REACH, _REACH, self._num_bins + 1)
-        moved = jax.vmap(lambda row: jnp.interp(wanted, row, edges[1:-1]))(
-            jnp.where(below < above, tails, -tails)
-        )
-        knots = jnp.clip(self._forward(moved)[0], -100, 100)
+        odds, places = jnp.log(below / above), np.linspace(-_REACH, _REACH, self._num_bins + 1)
+        wanted = jnp.tile((special.log_ndtr(places) - special.log_ndtr(-places)).astype(real_dtype()), (dim, 1))
+        cells = find_bins(odds, wanted)
+        share = jnp.clip(safe_divide(wanted - pick(odds, cells), pick(jnp.diff(odds), cells)), 0, 1)
+        moved = float(edges[1]) + (cells + share) * (self._step / _SUBDIVISIONS)
+        knots = jnp.clip(self._match(True, moved, moved)[1], -100, 100)
         rises = jnp.maximum(jnp.diff(knots), 8 * epsilon() * jnp.maximum(jnp.abs(knots[:, 1:]), 0.1))
         return dataclasses.replace(
             self, centre=knots[:, self._num_bins // 2], log_slopes=jnp.log(rises / self._step)
         )
 
 
+def _extend(factors: Array, counts: Array, places: np.ndarray) -> Array:
+    """Carry a rise in the log factors on past the outermost draws, so that a long tail is not cut short."""
+    index = jnp.arange(len(places), dtype=jnp.int32)
+    span = max(len(places) // 16, 1)
+    first = jnp.where(counts > 0, index, len(places) // 2).min(1, keepdims=True)
+    last = jnp.where(counts > 0, index, len(places) // 2).max(1, keepdims=True)
+    ends, step = jnp.hstack([first, last]), float(places[1] - places[0])
+    heights = pick(factors, ends)
+    rise = (heights - pick(factors, jnp.clip(ends + np.array([span, -span], np.int32), 0, len(places) - 1))) / span
+    rise = jnp.clip(rise, 0, 2.5 * step)  # the normal density still falls faster
+    lines = jnp.where(
+        index < first, heights[:, :1] + rise[:, :1] * (first - index), heights[:, 1:] + rise[:, 1:] * (index - last)
+    )
+    return jnp.where((index < first) | (index > last), jnp.maximum(factors, lines), factors)
+
+
+def pick(table: Array, columns: Array) -> Array:
+    """Row by row, the entries in these columns, which must exist."""
+    cells = columns + table.shape[1] * jnp.arange(len(table), dtype=jnp.int32)[:, None]
+    return jnp.ravel(table).at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def find_bins(edges: Array, x: Array) -> Array:
     """Row by row, the bin that holds each entry of `x`. The outer bins take what lies beyond."""
-    dim, count = edges.shape
-    first = count * jnp.arange(dim, dtype=jnp.int32)[:, None]
-
-    def halve(level: Array, bins: Array) -> Array:
-        trial = jnp.minimum(bins + (top >> level).astype(jnp.int32), count - 2)
-        return jnp.where(x >= edges.ravel().at[first + trial].get(mode="clip"), trial, bins)
-
-    levels = (count - 2).bit_length()
-    top = jnp.int32((1 << levels) // 2)
+    last = edges.shape[1] - 2
     edges, x = jax.lax.stop_gradient((edges, x))
-    return jax.lax.fori_loop(0, levels, halve, jnp.zeros(x.shape, jnp.int32))
+
+    def halve(bins: Array, stride: Array) -> tuple[Array, None]:
+        trial = jnp.minimum(bins + stride, last)
+        return jnp.where(x >= pick(edges, trial), trial, bins), None
+
+    strides = 2 ** np.arange(last.bit_length(), dtype=np.int32)[::-1]
+    return jax.lax.scan(halve, jnp.zeros(x.shape, jnp.int32), strides)[0]

@@ -16,7 +16,7 @@ from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, select, static
 from isopt.proposals._base import Proposal
 from isopt.proposals._bounded import Bounded
 from isopt.proposals._refit import as_share, as_terms, log_factors, tally
-from isopt.proposals._spline import Flat, Spline, find_bins
+from isopt.proposals._spline import Flat, Spline, find_bins, pick
 
 NUM_BINS = 64
 DAMPING = 0.1
@@ -73,10 +73,6 @@ class SmoothVegas(Bounded, Vegas):
         return dataclasses.replace(self, inner=spline.refitted(found, damping, floor / (1 - floor)))
 
 
-def _pick(table: Array, bins: Array) -> Array:
-    return jnp.take_along_axis(table, bins, axis=1, mode="clip")
-
-
 @pytree
 class ClassicVegas(Vegas):
     """A product of histograms. `refit` moves the edges; `adapt` moves the bins' probabilities."""
@@ -94,7 +90,7 @@ class ClassicVegas(Vegas):
         return Box(self.edges[:, 0], self.edges[:, -1])
 
     def _log_height(self, bins: Array) -> Array:
-        return _pick(jax.nn.log_softmax(self.logits) - jnp.log(jnp.diff(self.edges)), bins).sum(0)
+        return pick(jax.nn.log_softmax(self.logits) - jnp.log(jnp.diff(self.edges)), bins).sum(0)
 
     def _log_density(self, x: Array) -> Array:
         return jnp.where(self._box.contains(x), self._log_height(find_bins(self.edges, x)), -jnp.inf)
@@ -104,8 +100,8 @@ class ClassicVegas(Vegas):
         totals = jnp.pad(jnp.cumsum(probabilities, 1), ((0, 0), (1, 0)))
         totals = totals / totals[:, -1:]
         bins = find_bins(totals, u)
-        share = (u - _pick(totals, bins)) / jnp.maximum(_pick(jnp.diff(totals), bins), epsilon() ** 2)
-        return _pick(self.edges, bins) + share * _pick(jnp.diff(self.edges), bins), bins
+        share = (u - pick(totals, bins)) / jnp.maximum(pick(jnp.diff(totals), bins), epsilon() ** 2)
+        return pick(self.edges, bins) + share * pick(jnp.diff(self.edges), bins), bins
 
     def _transport(self, base: Array) -> tuple[Array, Array]:
         x, bins = self._quantiles(jax.nn.softmax(self.logits), base)

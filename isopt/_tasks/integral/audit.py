@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from isopt._core.box import Box
-from isopt._core.control import compiled
+from isopt._core.control import compiled, when
 from isopt._core.pytrees import epsilon, finite_or, matmul, real_dtype, safe_divide, tiny
 from isopt._core.status import Status, first_failure
 from isopt._tasks.integral.batches import Batch, Problem, always
@@ -17,6 +17,8 @@ from isopt._tasks.integral.region import farthest, is_excusable
 
 _RUNGS = 6
 _ANCHORS = 2
+_ZOOMS, _ZOOM_POINTS = 6, 17
+_POLE_RUNGS = np.array([256.0, 4.0], np.float32)  # in units of the spacing of floats
 _MAX_LADDER_DIM = 256
 _NEGLIGIBLE = 1e-6
 
@@ -24,12 +26,34 @@ _NEGLIGIBLE = 1e-6
 class Audit(NamedTuple):
     reach: Array  # along each axis, the |x| beyond which f has died out
     errors: Array  # for each output, to be added to its standard error
+    scales: Array  # ∫|f| for each output
     status: Array
+    spent: Array
 
 
-def num_evaluations(dim: int) -> int:
-    """What `audit` spends."""
-    return 2 * _RUNGS * _ANCHORS * dim * (dim <= _MAX_LADDER_DIM)
+class _Clues(NamedTuple):
+    probes: Array  # on ladders toward the limits
+    measures: Array
+    anchors: Array  # typical points
+    log_lines: Array  # (outputs, dim): of ∫|f| along each axis through them
+    top: Array  # the draw with the largest |f|
+    has_spike: Array
+
+
+def _pole_evaluations(dim: int) -> int:
+    return dim * (_ZOOMS * _ZOOM_POINTS + 2 * _POLE_RUNGS.size * _ANCHORS)
+
+
+def max_evaluations(dim: int) -> int:
+    """The most that `audit` spends."""
+    return 2 * _RUNGS * _ANCHORS * dim + _pole_evaluations(dim) if dim <= _MAX_LADDER_DIM else 0
+
+
+def _along_axes(anchors: Array, places: Array) -> Array:
+    """Rows of each anchor with each coordinate j, in turn, set to each of `places[j]`."""
+    dim = len(anchors)
+    moved = jnp.where(jnp.eye(dim, dtype=bool)[..., None, None], places.reshape(dim, -1, 1), anchors[:, None, None])
+    return moved.reshape(dim, -1)
 
 
 def _ladders(box: Box) -> tuple[Array, Array]:
@@ -51,7 +75,7 @@ def _ladders(box: Box) -> tuple[Array, Array]:
 
 
 @compiled(is_brief=always)
-def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, Array, tuple[Array, ...]]:
+def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, _Clues]:
     log_scales = trial.log_scales
     x_survey, x = box.constrain(survey.y)[0], box.constrain(trial.y)[0]
     terms = finite_or(jnp.exp(trial.log_terms()), 0)
@@ -77,19 +101,16 @@ def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, Array, tuple
         trial.y[:, typical], box.lower, box.upper
     )
     lines = jnp.log(jnp.abs(trial.values[:, None, typical])) + slopes + jnp.log(4.4 * spread)[:, None]
-    count = len(x) if num_evaluations(len(x)) else 0
-    places = _ladders(box)[0][:count, ..., None]
-    is_moved = jnp.eye(len(x), count, dtype=bool)[..., None, None, None]
-    probes = jnp.where(is_moved, places, x[:, None, None, None, typical]).reshape(len(x), -1)
-    return Audit(reach, errors, status), probes, (jax.nn.logsumexp(lines, axis=2), log_scales)
+    places, measures = _ladders(box)
+    probes = _along_axes(x[:, typical], places) if len(x) <= _MAX_LADDER_DIM else x[:, :0]
+    found = Audit(reach, errors, jnp.exp(log_scales), status, jnp.asarray(probes.shape[1], real_dtype()))
+    top = x[:, trial.log_heights.argmax()]
+    return found, _Clues(probes, measures, x[:, typical], jax.nn.logsumexp(lines, axis=2), top, terms.max() > 4)
 
 
 @compiled(is_brief=always)
-def _judge_ends(
-    found: Audit, box: Box, values: Array, is_invalid: Array, log_lines: Array, log_scales: Array
-) -> Audit:
+def _judge_ends(found: Audit, values: Array, is_invalid: Array, measures: Array, log_lines: Array) -> Audit:
     """Near an end, distance · |f| is a power p of the distance. The mass beyond the last rung is that over p."""
-    measures = _ladders(box)[1]
     shape = (*measures.shape, _ANCHORS)
     masses = jnp.log(jnp.abs(values).reshape(-1, *shape).sum(-1)) + measures - log_lines[..., None, None]
     # The last rung at which f could be computed, and the one before.
@@ -99,14 +120,40 @@ def _judge_ends(
     power = (before - end) / jnp.abs(jnp.diff(jnp.take_along_axis(measures, rungs, axis=-1))[..., 0])
     counts = (last[..., 0] > 0) & jnp.isfinite(before) & jnp.isfinite(end)
     diverges = counts & (power < 0.005) & (end > math.log(_NEGLIGIBLE))
-    # Where f is level, p is 1, and the draws at the limit stand for those beyond.
-    lost = jnp.where(counts, jnp.exp(end) * jnp.abs(1 / jnp.maximum(power, 0.005) - 1), 0)
-    errors = found.errors + finite_or(lost.sum((1, 2)) * jnp.exp(log_scales), 0)
-    status = jnp.where(diverges.any(), jnp.int32(Status.DIVERGENT), found.status)
-    return Audit(found.reach, errors, status)
+    # Where f is level, p is 1, and the draws at the end stand for those beyond.
+    lost = jnp.where(counts & (power < 1), jnp.exp(end) * (1 / jnp.maximum(power, 0.005) - 1), 0)
+    errors = found.errors + finite_or(lost.sum((1, 2)) * found.scales, 0)
+    return found._replace(errors=errors, status=jnp.where(diverges.any(), jnp.int32(Status.DIVERGENT), found.status))
+
+
+@compiled(is_brief=always)
+def _judge_poles(found: Audit, problem: Problem, clues: _Clues) -> Audit:
+    """Zoom in on the largest |f| along each axis, and treat that place as an end from both sides."""
+    box, top = problem.box, clues.top
+    room = jnp.minimum(jnp.minimum(top - box.lower, box.upper - top), 1 + jnp.abs(top))
+    offsets = np.linspace(-1, 1, _ZOOM_POINTS, dtype=real_dtype())
+
+    def zoom(centre: Array, width: Array) -> tuple[Array, None]:
+        places = centre[:, None] + (room * width)[:, None] * offsets
+        values, is_invalid = problem.evaluate(_along_axes(top[:, None], places))
+        heights = jnp.where(is_invalid, jnp.inf, safe_divide(jnp.abs(values), found.scales[:, None]).max(0))
+        return places[jnp.arange(len(top)), heights.reshape(places.shape).argmax(1)], None
+
+    centre = jax.lax.scan(zoom, top, (0.02 / 8.0 ** np.arange(_ZOOMS)).astype(real_dtype()))[0]
+    distances = (epsilon() * jnp.maximum(jnp.abs(centre), room))[:, None, None] * _POLE_RUNGS
+    places = centre[:, None, None] + np.array([[1.0], [-1.0]], real_dtype()) * distances
+    places = jnp.where((room > 2 * distances[:, 0, 0])[:, None, None], places, top[:, None, None])
+    measures = jnp.log(jnp.abs(places - centre[:, None, None]))
+    judged = _judge_ends(found, *problem.evaluate(_along_axes(clues.anchors, places)), measures, clues.log_lines)
+    return judged._replace(spent=found.spent + _pole_evaluations(len(top)))
 
 
 def audit(problem: Problem, survey: Batch, trial: Batch) -> Audit:
-    """Judge an integrand by a flat survey, a batch from the final proposal, and probes toward each limit."""
-    found, probes, lines = _inspect(problem.box, survey, trial)
-    return _judge_ends(found, problem.box, *problem.evaluate(probes), *lines) if probes.size else found
+    """Judge an integrand by a flat survey, a batch from the final proposal, and probes of its ends and poles."""
+    found, clues = _inspect(problem.box, survey, trial)
+    if len(trial.y) > _MAX_LADDER_DIM:
+        return found
+    found = _judge_ends(found, *problem.evaluate(clues.probes), clues.measures, clues.log_lines)
+    if real_dtype() != np.float32:  # float64 resolves a pole better than any affordable number of draws
+        return found
+    return when(clues.has_spike, lambda: _judge_poles(found, problem, clues), found)

@@ -24,6 +24,10 @@ def always(*args: Any, **kwargs: Any) -> bool:
     return True
 
 
+def log_heights(values: Array, log_scales: Array) -> Array:
+    return (jnp.log(jnp.abs(values)) - finite_or(log_scales, 0)[:, None]).max(0)
+
+
 class Batch(NamedTuple):
     """Draws in the unbounded coordinates y of a box, in adjacent replicates."""
 
@@ -42,6 +46,11 @@ class Batch(NamedTuple):
     def log_scales(self) -> Array:
         """The estimate of log ∫|f| for each output."""
         return logsumexp(self.log_ratios, axis=1) - math.log(self.log_q.size)
+
+    @property
+    def log_heights(self) -> Array:
+        """log |f| / ∫|f|, for the output where it is largest."""
+        return log_heights(self.values, self.log_scales)
 
     def log_terms(self, log_scales: Array | None = None) -> Array:
         """log ‖f / ∫|f|‖ / q. Outputs count equally, whatever their sizes, and the mean is about 1."""

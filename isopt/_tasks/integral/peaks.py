@@ -9,8 +9,7 @@ from jax import Array
 
 from isopt._core.box import Box
 from isopt._core.control import compiled
-from isopt._core.pytrees import finite_or
-from isopt._tasks.integral.batches import Batch, Problem, always
+from isopt._tasks.integral.batches import Batch, Problem, always, log_heights
 from isopt.proposals._spline import Flat
 
 MAX_PEAKS = 16
@@ -34,15 +33,11 @@ def num_evaluations(survey_size: int) -> int:
     return len(_STOPS) * num_candidates(survey_size)
 
 
-def _log_heights(values: Array, log_scales: Array) -> Array:
-    return (jnp.log(jnp.abs(values)) - finite_or(log_scales, 0)[:, None]).max(0)
-
-
 @compiled(is_brief=always)
 def _candidates(u: Array, survey: Batch, flat: Flat, box: Box) -> tuple[Array, tuple[Array, ...]]:
     """The high points that are farthest from a higher one (Preuss, 2010), and stops on the way there."""
     log_scales, size = survey.log_scales, u.shape[1]
-    heights = _log_heights(survey.values, log_scales)
+    heights = log_heights(survey.values, log_scales)
     count = min(size // 16, 2048 if len(u) > 3 else 512)
     order = jax.lax.top_k(heights.astype(jnp.float32), count)[1]
     u, heights = u[:, order], heights[order]
@@ -65,7 +60,7 @@ def _keep_separate(
     values: Array, u: Array, own: Array, higher: Array, is_glimpsed: Array, log_scales: Array
 ) -> Peaks:
     """A candidate is a peak of its own if the way to the higher point leads through a valley."""
-    path = jnp.vstack([own, _log_heights(values, log_scales).reshape(len(_STOPS), -1), higher])
+    path = jnp.vstack([own, log_heights(values, log_scales).reshape(len(_STOPS), -1), higher])
     rims = jnp.minimum(jax.lax.cummax(path), jax.lax.cummax(path, reverse=True))
     is_peak = (path < rims - 0.05).any(0).at[0].set(True) & (own > -jnp.inf)
     first = jnp.argsort(~is_peak)[:MAX_PEAKS]

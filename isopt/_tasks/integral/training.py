@@ -16,12 +16,12 @@ from isopt._core.control import compiled, is_eager, repeat_while, when
 from isopt._core.progress import report
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, select
 from isopt._sampling.stream import Goal
-from isopt._tasks.integral import normals, peaks
+from isopt._tasks.integral import bumps, peaks
 from isopt._tasks.integral.batches import Batch, Problem, Summary, always
-from isopt._tasks.integral.blend import best_weights, blend, grain_for, pool
+from isopt._tasks.integral.pool import best_weights, grain_for, pool
+from isopt.proposals._affine import Affine
 from isopt.proposals._base import normal_quantile
-from isopt.proposals._mixture import Mixture
-from isopt.proposals._normal import Normal
+from isopt.proposals._blend import Blend, as_logits
 from isopt.proposals._spline import Flat, Spline
 from isopt.proposals._vegas import DAMPING, FLOOR, NUM_BINS
 
@@ -39,6 +39,7 @@ class Sizes:
 
     batch: int
     max_rounds: int
+    max_surveys: int
 
     @property
     def trial(self) -> int:
@@ -49,20 +50,25 @@ class Sizes:
         most = 16384 if spends_all else 1024 if dim <= 2 else 4096 if dim <= 12 else 8192
         batch = max(min(budget // 150, most, 2**21 // max(dim, outputs)), 128)
         batch = 1 << (batch.bit_length() - 1)
-        return cls(batch, min(max(budget // (18 * batch), 8), 40))
+        return cls(batch, min(max(budget // (18 * batch), 8), 40), min(max(budget // (24 * batch), 1), 32))
 
 
 class Contest(NamedTuple):
     """The candidates so far, and the best of them."""
 
     spline: Spline
-    normals: Normal | None
+    bumps: Affine | None
     weights: Array  # (3, parts): each candidate's
     log_errors: Array  # (3, outputs): in each candidate's trial
     best: Array
     trial: Batch  # the best candidate's
     is_settled: Array
     spent: Array
+
+    def blend(self, weights: Array) -> Blend:
+        """The blend with these weights. Two weights leave out the bumps."""
+        stacked = self.bumps if weights.size > 2 else None
+        return Blend(self.spline.flat, self.spline, stacked, as_logits(weights), self.spline.layout)
 
 
 def _is_near(summary: Summary, risk: Any, goal: Goal, size: int) -> Array:
@@ -75,14 +81,27 @@ def _is_near(summary: Summary, risk: Any, goal: Goal, size: int) -> Array:
 
 
 @compiled(is_brief=always)
-def _open(survey: Batch, spline: Spline, stand_ins: Normal | None, found: Any, goal: Goal) -> Contest:
+def _open(survey: Batch, spline: Spline, stand_ins: Affine | None, found: Any, goal: Goal, surveys: Any) -> Contest:
     summary, size = survey.summary(), survey.log_q.size
     weights = jnp.zeros((3, 2 + (stand_ins is not None) * peaks.MAX_PEAKS)).at[:, 0].set(1)
     log_errors = jnp.full((3, len(survey.values)), jnp.inf)
     log_errors = log_errors.at[0].set(jnp.log(summary.errors) + summary.log_scales)
     is_settled = (_is_near(summary, 0, goal, size) & ~found.may_hide) | ~found.is_found.any()
-    spent = jnp.asarray(size + peaks.num_evaluations(size), real_dtype())
+    spent = jnp.asarray(surveys * size + peaks.num_evaluations(size), real_dtype())
     return Contest(spline, stand_ins, weights, log_errors, jnp.int32(0), survey, is_settled, spent)
+
+
+def _survey(key: Array, problem: Problem, flat: Flat, sizes: Sizes) -> tuple[Any, ...]:
+    """Unit points, the flat batch at them, and how many batches it took for f not to be zero at all of them."""
+
+    def again(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        return *problem.draw(key, 300 + state[2], flat, sizes.trial), state[2] + 1
+
+    def goes_on(state: tuple[Any, ...]) -> Array:
+        return (state[2] < sizes.max_surveys) & ~_host(state[1].values).any()
+
+    blank = _blank(problem, sizes.trial)
+    return repeat_while(goes_on, again, (blank.y, blank, np.int32(0)))
 
 
 class _Axes(NamedTuple):
@@ -119,35 +138,28 @@ def _fit_axes(key: Array, problem: Problem, spline: Spline, u: Array, survey: Ba
 
     zero, infinity = np.int32(0), np.asarray(np.inf, real_dtype())
     state = _Axes(
-        spline, _blank(survey, sizes), _tally(spline, u, survey, infinity, zero)[0], zero, infinity, zero
+        spline, _blank(problem, sizes.batch), _tally(spline, u, survey, infinity, zero)[0], zero, infinity, zero
     )  # type: ignore[arg-type]
     return repeat_while(
         lambda state: (state.rounds < sizes.max_rounds) & (state.stalls < 2), one_round, state
     )
 
 
-class _Peaks(NamedTuple):
-    """The state of the mixture's climb."""
-
-    climb: normals.Climb
-    explorer: Mixture
-    rounds: Array
-
-
-def _fit_normals(key: Array, problem: Problem, flat: Flat, found: peaks.Peaks, sizes: Sizes) -> _Peaks:
+def _fit_bumps(key: Array, problem: Problem, flat: Flat, found: peaks.Peaks, sizes: Sizes) -> tuple[Any, ...]:
+    """The last state of the climb, a batch from it, and the number of batches."""
     width = 1.3 * peaks.spacing(flat.layout.size, sizes.trial)
 
-    def one_round(state: _Peaks) -> _Peaks:
-        batch = problem.draw(key, 100 + state.rounds, state.explorer, sizes.batch)[1]
-        may_add = (state.rounds >= 2) & (state.rounds < sizes.max_rounds - 4)
-        return _Peaks(
-            *normals.improve(state.climb, state.explorer, batch, flat, may_add, width), state.rounds + 1
-        )
+    def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, _, rounds, climb = state
+        batch = problem.draw(key, 100 + rounds, climb.explorer, sizes.batch)[1]
+        may_add = (rounds >= 2) & (rounds < sizes.max_rounds - 5)
+        return climb, batch, rounds + 1, bumps.improve(climb, batch, may_add, width)
 
-    def goes_on(state: _Peaks) -> Array:
-        return (state.rounds < sizes.max_rounds) & (_host(state.climb.calm_rounds) < 5)
+    def goes_on(state: tuple[Any, ...]) -> Array:
+        return (state[2] < sizes.max_rounds) & (_host(state[3].calm_rounds) < 6)
 
-    return repeat_while(goes_on, one_round, _Peaks(*normals.start(found, flat, width), np.int32(0)))  # type: ignore[arg-type]
+    first = bumps.start(found, flat, width)
+    return repeat_while(goes_on, one_round, (first, _blank(problem, sizes.batch), np.int32(0), first))[:3]
 
 
 def _host(value: Any) -> Any:
@@ -155,31 +167,29 @@ def _host(value: Any) -> Any:
     return np.asarray(value) if is_eager() else value
 
 
-def _blank(like: Batch, sizes: Sizes) -> Any:
-    return jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], sizes.batch), leaf.dtype), like)
+def _blank(problem: Problem, size: int) -> Any:
+    """What a loop's state holds until the first batch is drawn."""
+    y, values = (np.zeros((n, size), real_dtype()) for n in (problem.f.program.dim, problem.f.output.size))
+    return Batch(y, y[0], y[0], values, y[0] > 0)  # type: ignore[arg-type]
 
 
 @compiled("grain", is_brief=always)
 def _weigh(
     contest: Contest, survey: Batch, own: Batch, more: Any, grain: float
-) -> tuple[Contest, Mixture, Any]:
+) -> tuple[Contest, Blend, Any]:
     """Enter the separable candidate; or, given the mixture's last state and a batch from it, that one."""
-    parts = jnp.eye(contest.weights.shape[1])
+    counts = np.array([survey.log_q.size, own.log_q.size], real_dtype())
     if more is None:
-        draws = pool(contest.spline, None, [survey, own], [parts[0, :2], parts[1, :2]])
-        start = jnp.array([grain, 1.0])
+        draws, start = pool(contest.blend(jnp.asarray(counts)), [survey, own]), jnp.array([grain, 1.0])
     else:
-        state, batch = more
-        contest = contest._replace(normals=state.climb.normals)
-        sources = [parts[0], parts[1], jnp.insert(state.explorer.weights, 1, 0)]
-        draws = pool(contest.spline, contest.normals, [survey, own, batch], sources)
-        start = jnp.append(
-            jnp.array([grain, 0.1]), (state.climb.masses[1:] + 1e-6) * state.climb.is_active[1:]
-        )
+        climb, batch = more
+        contest, shares = contest._replace(bumps=climb.explorer.bumps), climb.explorer.weights
+        draws = pool(contest.blend((shares * batch.log_q.size).at[:2].add(counts)), [survey, own, batch])
+        start = (climb.masses + 1e-6 * (shares > 0)).at[:2].set(jnp.array([grain, 0.1]))
     entry = 1 if more is None else 2
     weights = contest.weights.at[entry].set(0).at[entry, : start.size].set(best_weights(draws, start, grain))
     risks = jax.vmap(draws.risk)(weights[:, : start.size])
-    candidate = blend(contest.spline, contest.normals, weights[entry])
+    candidate = contest.blend(weights[entry])
     return contest._replace(weights=weights), candidate, (jnp.int32(entry), risks, draws.log_scales)
 
 
@@ -202,20 +212,20 @@ def _judge(contest: Contest, trial: Batch, entry: Any, found: Any, goal: Goal, s
 
 
 @compiled(is_brief=always)
-def _winner(contest: Contest) -> Mixture:
-    return blend(contest.spline, contest.normals, contest.weights[contest.best])
+def _winner(contest: Contest) -> Blend:
+    return contest.blend(contest.weights[contest.best])
 
 
 def train(
     key: Array, problem: Problem, flat: Flat, goal: Goal, sizes: Sizes, progress: bool
-) -> tuple[Mixture, list[Batch], Array]:
+) -> tuple[Blend, list[Batch], Array]:
     """The best proposal over y; the survey of the box and a batch from that proposal; and the evaluations."""
-    has_normals, grain = flat.layout.size <= _MAX_MIXTURE_DIM, grain_for(sizes.trial)
+    has_bumps, grain = flat.layout.size <= _MAX_MIXTURE_DIM, grain_for(sizes.trial)
     report(progress, "surveying", 0.0)
-    u, survey = problem.draw(key, np.int32(0), flat, sizes.trial)
+    u, survey, surveys = _survey(key, problem, flat, sizes)
     found = peaks.find_peaks(problem, flat, u, survey)
-    stand_ins = normals.unit_normals(flat.layout) if has_normals else None
-    contest = _open(survey, Spline.identity(flat, NUM_BINS), stand_ins, found, goal)
+    stand_ins = bumps.stand_ins(flat.layout.size) if has_bumps else None
+    contest = _open(survey, Spline.identity(flat, NUM_BINS), stand_ins, found, goal, surveys)
 
     def enter(contest: Contest, own: Batch, more: Any, rounds: Any) -> Contest:
         contest, candidate, entry = _weigh(contest, survey, own, more, grain)
@@ -224,15 +234,14 @@ def train(
 
     def with_mixture(contest: Contest, own: Batch) -> Contest:
         report(progress, "climbing peaks", contest.spent)
-        state = _fit_normals(key, problem, flat, found, sizes)
-        batch = problem.draw(key, np.int32(202), state.explorer, sizes.batch)[1]
-        return enter(contest, own, (state, batch), state.rounds + 1)
+        climb, batch, rounds = _fit_bumps(key, problem, flat, found, sizes)
+        return enter(contest, own, (climb, batch), rounds)
 
     def with_adaptation() -> Contest:
         report(progress, "fitting the axes", contest.spent)
         axes = _fit_axes(key, problem, contest.spline, u, survey, sizes)
         second = enter(contest._replace(spline=axes.spline), axes.batch, None, axes.rounds)
-        if not has_normals:
+        if not has_bumps:
             return second
         return when(~_host(second.is_settled), lambda: with_mixture(second, axes.batch), second)
 

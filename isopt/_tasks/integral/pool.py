@@ -1,4 +1,4 @@
-"""The proposal of an integral: a flat part, a separable map and normals, with the best weights."""
+"""The weights of a blend's parts, from all the draws made so far."""
 
 import math
 from typing import NamedTuple
@@ -8,24 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import logsumexp
 
-from isopt._core.control import compiled
 from isopt._core.pytrees import finite_or, matmul, safe_divide
-from isopt._tasks.integral.batches import Batch, always
-from isopt._tasks.integral.normals import as_logits, log_densities
-from isopt.proposals._mixture import Mixture
-from isopt.proposals._normal import Normal
-from isopt.proposals._spline import Spline
+from isopt._tasks.integral.batches import Batch
+from isopt.proposals._blend import Blend
 
 _SPIKE = 30.0  # times the mean
-
-
-@compiled(is_brief=always)
-def blend(spline: Spline, normals: Normal | None, weights: Array) -> Mixture:
-    """The mixture with these weights: of the flat part, of the spline, and of each normal."""
-    groups = jax.tree.map(lambda leaf: leaf[None], (spline.flat, spline))
-    if normals is None:
-        return Mixture(groups, as_logits(weights), (1, 1), spline.layout)
-    return Mixture((*groups, normals), as_logits(weights), (1, 1, len(weights) - 2), spline.layout)
 
 
 class Pool(NamedTuple):
@@ -41,15 +28,11 @@ class Pool(NamedTuple):
         return jnp.where(ratios > _SPIKE, self.terms * ratios, 0).mean()
 
 
-def pool(spline: Spline, normals: Normal | None, batches: list[Batch], sources: list[Array]) -> Pool:
-    """Pool batches by the balance heuristic. Each was drawn from the blend with its weights in `sources`."""
+def pool(source: Blend, batches: list[Batch]) -> Pool:
+    """Pool batches by the balance heuristic. Each part of `source` has its share of all their draws."""
     joined = Batch(*(jnp.concatenate(parts, axis=-1) for parts in zip(*batches, strict=True)))
-    shares = sum(w * batch.log_q.size for w, batch in zip(sources, batches, strict=True)) / joined.log_q.size
-    rows = [spline.flat._log_density(joined.y), spline._log_density(joined.y)]
-    if normals is not None:
-        rows.append(log_densities(normals, shares[2:] > 0, joined.y))  # type: ignore[index]
-    densities = jnp.vstack(rows)
-    joined = joined._replace(log_q=logsumexp(densities + jnp.log(shares)[:, None], axis=0))
+    densities = source.part_densities(joined.y)
+    joined = joined._replace(log_q=logsumexp(densities + jnp.log(source.weights)[:, None], axis=0))
     terms = finite_or(jnp.exp(joined.log_terms()), 0)
     relative = finite_or(jnp.exp(densities - joined.log_q), 0)
     return Pool(relative, safe_divide(terms, terms.mean()), joined.log_scales)
@@ -70,7 +53,7 @@ def best_weights(draws: Pool, weights: Array, grain: float) -> Array:
 
     is_used = weights > 0
     weights = jax.lax.fori_loop(0, 24, improve, weights / weights.sum())
-    # A normal keeps a few draws, for a light peak is still no part of the background.
+    # A bump keeps a few draws, for a light peak is still no part of the background.
     least = jnp.full(weights.size, 4 * grain).at[:2].set(0) * (weights > 1e-7)
     weights = jnp.maximum(weights, least * is_used).at[1].multiply(weights[1] > 0.05)
     units = jnp.round(weights / weights.sum() / grain)
