@@ -57,12 +57,13 @@ def _split(key: Array) -> tuple[Array, Array]:
     return jax.random.fold_in(key, 0), jax.random.fold_in(key, 1)
 
 
-def _excuse_light_tail(result: Estimate, scales: Array, output: Layout) -> Estimate:
+def _excuse_light_tail(result: Estimate, found: audit.Audit, output: Layout) -> Estimate:
     """Under a nearly perfect proposal, rare ratios of ordinary size look like a heavy tail.
 
     No ratio exceeds stderr · N by much. Where that bound is modest, a wider error bar covers the tail.
     """
-    sizes = jax.tree.leaves(output.unravel_errors(scales * jnp.minimum(100 / result.num_evaluations, 1e-3)))
+    bounds = jnp.maximum(found.scales * jnp.minimum(100 / result.num_evaluations, 1e-3), found.errors)
+    sizes = jax.tree.leaves(output.unravel_errors(bounds))
     is_light = jnp.array([jnp.all(e <= size + tiny()) for e, size in zip(jax.tree.leaves(result.stderr), sizes, strict=True)])
     is_excused = is_light.all() & ((result.status == Status.HEAVY_TAIL) | (result.status == Status.FEW_HITS))
     stderr = jax.tree.map(lambda e: jnp.where(is_excused, _WIDENING * e, e), result.stderr)
@@ -74,7 +75,7 @@ def _finish(
     result: Estimate, region: Region, found: audit.Audit, coverage: Array, goal: Goal, output: Layout
 ) -> Estimate:
     """Add what the audit found, and turn the integral over the box into the user's."""
-    result = _excuse_light_tail(result, found.scales, output)
+    result = _excuse_light_tail(result, found, output)
     factor, stop = region.factor, jax.lax.stop_gradient
     is_empty, is_nan = (
         jnp.any(region.lower == region.upper),
@@ -129,9 +130,7 @@ def _integrate(
         found = audit.Audit(np.full(dim, np.inf, real_dtype()), zeros, zeros, coverage, 0)  # type: ignore[arg-type]
     else:
         found = audit.audit(problem, *batches)
-        spent = (
-            np.asarray(spent) if is_eager() and not isinstance(spent, int) else spent
-        ) + audit.num_evaluations(dim)
+        spent = np.asarray(spent) + np.asarray(found.spent) if is_eager() else spent + found.spent
     inner_goal = (
         Goal() if spends_all else Goal(rtol=_MARGIN * goal.rtol, atol=_MARGIN * goal.atol)
     )

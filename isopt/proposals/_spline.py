@@ -224,12 +224,23 @@ class Spline(Proposal):
         wanted = jnp.tile((special.log_ndtr(places) - special.log_ndtr(-places)).astype(real_dtype()), (dim, 1))
         cells = find_bins(odds, wanted)
         share = jnp.clip(safe_divide(wanted - pick(odds, cells), pick(jnp.diff(odds), cells)), 0, 1)
-        moved = float(edges[1]) + (cells + share) * (self._step / _SUBDIVISIONS)
+        beyond = (wanted - jnp.clip(wanted, odds[:, :1], odds[:, -1:])) / float(edges[-1])  # a normal tail
+        moved = float(edges[1]) + (cells + share) * (self._step / _SUBDIVISIONS) + beyond
         knots = jnp.clip(self._match(True, moved, moved)[1], -100, 100)
         rises = jnp.maximum(jnp.diff(knots), 8 * epsilon() * jnp.maximum(jnp.abs(knots[:, 1:]), 0.1))
-        return dataclasses.replace(
-            self, centre=knots[:, self._num_bins // 2], log_slopes=jnp.log(rises / self._step)
-        )
+        log_slopes = _keep_tails(jnp.log(rises / self._step), self._step)
+        return dataclasses.replace(self, centre=knots[:, self._num_bins // 2], log_slopes=log_slopes)
+
+
+def _keep_tails(log_slopes: Array, step: float) -> Array:
+    """Let the outer slopes fall only slowly. A tail that ends abruptly would hide what lies beyond it."""
+    count = log_slopes.shape[1] // 5
+    if count == 0:
+        return log_slopes
+    fall = (1.5 * step * np.arange(count)).astype(real_dtype())
+    right = jax.lax.cummax(log_slopes[:, -count:] + fall, 1) - fall
+    left = jax.lax.cummax(log_slopes[:, :count] - fall, 1, reverse=True) + fall
+    return jnp.hstack([left, log_slopes[:, count:-count], right])
 
 
 def _extend(factors: Array, counts: Array, places: np.ndarray) -> Array:

@@ -34,6 +34,7 @@ class Audit(NamedTuple):
 class _Clues(NamedTuple):
     probes: Array  # on ladders toward the limits
     measures: Array
+    extremes: Array  # the same measure of the trial's outermost draws
     anchors: Array  # typical points
     log_lines: Array  # (outputs, dim): of ∫|f| along each axis through them
     top: Array  # the draw with the largest |f|
@@ -105,11 +106,21 @@ def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, _Clues]:
     probes = _along_axes(x[:, typical], places) if len(x) <= _MAX_LADDER_DIM else x[:, :0]
     found = Audit(reach, errors, jnp.exp(log_scales), status, jnp.asarray(probes.shape[1], real_dtype()))
     top = x[:, trial.log_heights.argmax()]
-    return found, _Clues(probes, measures, x[:, typical], jax.nn.logsumexp(lines, axis=2), top, terms.max() > 4)
+    limits = finite_or(jnp.stack([box.lower, box.upper], axis=1), 0)
+    extremes = jnp.log(jnp.abs(jnp.stack([x.min(1), x.max(1)], axis=1) - limits))
+    return found, _Clues(probes, measures, extremes, x[:, typical], jax.nn.logsumexp(lines, axis=2), top, terms.max() > 4)
+
+
+def _unseen(masses: Array, measures: Array, extremes: Array, count: Any) -> Array:
+    """The mass beyond a trial's outermost draws, where it is so much that the proposal must end too soon."""
+    shares = (extremes[..., None] - measures[..., :-1]) / jnp.diff(measures)
+    powers = jnp.clip(-jnp.diff(masses) / jnp.abs(jnp.diff(measures)), 0.005, 1)
+    beyond = finite_or(jnp.exp(masses[..., :-1] + shares * jnp.diff(masses)) / powers, 0)
+    return jnp.where((shares >= 0) & (shares < 1) & (beyond * count > 300), beyond, 0).max(-1)
 
 
 @compiled(is_brief=always)
-def _judge_ends(found: Audit, values: Array, is_invalid: Array, measures: Array, log_lines: Array) -> Audit:
+def _judge_ends(found: Audit, values: Array, is_invalid: Array, measures: Array, log_lines: Array, seen: Any = None) -> Audit:
     """Near an end, distance · |f| is a power p of the distance. The mass beyond the last rung is that over p."""
     shape = (*measures.shape, _ANCHORS)
     masses = jnp.log(jnp.abs(values).reshape(-1, *shape).sum(-1)) + measures - log_lines[..., None, None]
@@ -122,6 +133,8 @@ def _judge_ends(found: Audit, values: Array, is_invalid: Array, measures: Array,
     diverges = counts & (power < 0.005) & (end > math.log(_NEGLIGIBLE))
     # Where f is level, p is 1, and the draws at the end stand for those beyond.
     lost = jnp.where(counts & (power < 1), jnp.exp(end) * (1 / jnp.maximum(power, 0.005) - 1), 0)
+    if seen is not None:
+        lost = jnp.maximum(lost, _unseen(masses, measures, *seen))
     errors = found.errors + finite_or(lost.sum((1, 2)) * found.scales, 0)
     return found._replace(errors=errors, status=jnp.where(diverges.any(), jnp.int32(Status.DIVERGENT), found.status))
 
@@ -153,7 +166,7 @@ def audit(problem: Problem, survey: Batch, trial: Batch) -> Audit:
     found, clues = _inspect(problem.box, survey, trial)
     if len(trial.y) > _MAX_LADDER_DIM:
         return found
-    found = _judge_ends(found, *problem.evaluate(clues.probes), clues.measures, clues.log_lines)
+    found = _judge_ends(found, *problem.evaluate(clues.probes), clues.measures, clues.log_lines, (clues.extremes, trial.log_q.size))
     if real_dtype() != np.float32:  # float64 resolves a pole better than any affordable number of draws
         return found
     return when(clues.has_spike, lambda: _judge_poles(found, problem, clues), found)

@@ -120,6 +120,12 @@ class Ratios:
     region: Region
     reach: Array  # along each axis, the |x| beyond which f has died out
 
+    may_be_brief = False  # compiled in haste, the spline's table look-ups run several times slower
+
+    @property
+    def may_jump(self) -> bool:
+        return self.f.may_jump
+
     def __call__(self, x: Array, log_q: Array, key: Array) -> tuple[None, Array]:
         box = jax.lax.stop_gradient(self.region.box)
         counts = box.contains(x) & (jnp.abs(x) < farthest()).all(0)
