@@ -64,7 +64,9 @@ def _excuse_light_tail(result: Estimate, found: audit.Audit, output: Layout) -> 
     """
     bounds = jnp.maximum(found.scales * jnp.minimum(100 / result.num_evaluations, 1e-3), found.errors)
     sizes = jax.tree.leaves(output.unravel_errors(bounds))
-    is_light = jnp.array([jnp.all(e <= size + tiny()) for e, size in zip(jax.tree.leaves(result.stderr), sizes, strict=True)])
+    is_light = jnp.array(
+        [jnp.all(e <= size + tiny()) for e, size in zip(jax.tree.leaves(result.stderr), sizes, strict=True)]
+    )
     is_excused = is_light.all() & ((result.status == Status.HEAVY_TAIL) | (result.status == Status.FEW_HITS))
     stderr = jax.tree.map(lambda e: jnp.where(is_excused, _WIDENING * e, e), result.stderr)
     return dataclasses.replace(result, stderr=stderr, status=jnp.where(is_excused, 0, result.status))
@@ -131,9 +133,7 @@ def _integrate(
     else:
         found = audit.audit(problem, *batches)
         spent = np.asarray(spent) + np.asarray(found.spent) if is_eager() else spent + found.spent
-    inner_goal = (
-        Goal() if spends_all else Goal(rtol=_MARGIN * goal.rtol, atol=_MARGIN * goal.atol)
-    )
+    inner_goal = Goal() if spends_all else Goal(rtol=_MARGIN * goal.rtol, atol=_MARGIN * goal.atol)
     ratios = Ratios(f, region, found.reach)
     result = stream(
         final_key, proposal, ratios, f.output, inner_goal, budget, spent=spent, mesh=mesh, progress=progress

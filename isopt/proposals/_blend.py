@@ -105,10 +105,15 @@ class Blend(Proposal):
         log_weights = jax.nn.log_softmax(self.logits)
 
         def term(density: Array, index: Any) -> Array:
-            return jnp.where((density > _LEAST) & (self.weights[index] > 0), density, _LEAST) + log_weights[index]
+            return (
+                jnp.where((density > _LEAST) & (self.weights[index] > 0), density, _LEAST)
+                + log_weights[index]
+            )
 
         total = jnp.logaddexp(term(standard_normal(s), 0), term(of_spline, 1)) - log_slope
-        return self._fold_densities(lambda total, density, k: jnp.logaddexp(total, term(density, k)), y, total)
+        return self._fold_densities(
+            lambda total, density, k: jnp.logaddexp(total, term(density, k)), y, total
+        )
 
     def _log_density(self, y: Array) -> Array:
         s, log_slope = self.flat.shrink(y)
@@ -128,7 +133,9 @@ class Blend(Proposal):
         is_bump = choice >= ends[1]
 
         def place(y: Array, bump: Affine, k: Array) -> Array:
-            return jnp.where(choice >= ends[k - 1], bump.forward(z * jnp.sqrt(1 + _tail_rate(len(z)) * z**2)), y)
+            return jnp.where(
+                choice >= ends[k - 1], bump.forward(z * jnp.sqrt(1 + _tail_rate(len(z)) * z**2)), y
+            )
 
         of_bumps = self._with_bumps(lambda: _from_bump_space(self.flat, self._fold(place, z)), z)
         s = jnp.where(is_bump, self.flat.shrink(of_bumps)[0], z)

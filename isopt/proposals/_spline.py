@@ -155,7 +155,9 @@ class Spline(Proposal):
         knots, step = self._knots, self._step
         inside = jnp.clip(z, -_REACH, _REACH)
         place = (inside + _REACH) / step
-        bins = either(lambda: jnp.clip(place.astype(jnp.int32), 0, self._num_bins - 1), lambda: find_bins(knots, s))
+        bins = either(
+            lambda: jnp.clip(place.astype(jnp.int32), 0, self._num_bins - 1), lambda: find_bins(knots, s)
+        )
         rises = jnp.maximum(jnp.diff(knots), math.sqrt(tiny()))
         padded = jnp.hstack([rises[:, :1], rises, rises[:, -1:]])
         left, right = (2 * other / (other + rises) for other in (padded[:, :-2], padded[:, 2:]))
@@ -221,7 +223,9 @@ class Spline(Proposal):
         # Each tail is summed from its own end, which keeps it exact.
         below, above = jnp.cumsum(masses, 1)[:, :-1], jax.lax.cumsum(masses, 1, reverse=True)[:, 1:]
         odds, places = jnp.log(below / above), np.linspace(-_REACH, _REACH, self._num_bins + 1)
-        wanted = jnp.tile((special.log_ndtr(places) - special.log_ndtr(-places)).astype(real_dtype()), (dim, 1))
+        wanted = jnp.tile(
+            (special.log_ndtr(places) - special.log_ndtr(-places)).astype(real_dtype()), (dim, 1)
+        )
         cells = find_bins(odds, wanted)
         share = jnp.clip(safe_divide(wanted - pick(odds, cells), pick(jnp.diff(odds), cells)), 0, 1)
         beyond = (wanted - jnp.clip(wanted, odds[:, :1], odds[:, -1:])) / float(edges[-1])  # a normal tail
@@ -251,10 +255,14 @@ def _extend(factors: Array, counts: Array, places: np.ndarray) -> Array:
     last = jnp.where(counts > 0, index, len(places) // 2).max(1, keepdims=True)
     ends, step = jnp.hstack([first, last]), float(places[1] - places[0])
     heights = pick(factors, ends)
-    rise = (heights - pick(factors, jnp.clip(ends + np.array([span, -span], np.int32), 0, len(places) - 1))) / span
+    rise = (
+        heights - pick(factors, jnp.clip(ends + np.array([span, -span], np.int32), 0, len(places) - 1))
+    ) / span
     rise = jnp.clip(rise, 0, 2.5 * step)  # the normal density still falls faster
     lines = jnp.where(
-        index < first, heights[:, :1] + rise[:, :1] * (first - index), heights[:, 1:] + rise[:, 1:] * (index - last)
+        index < first,
+        heights[:, :1] + rise[:, :1] * (first - index),
+        heights[:, 1:] + rise[:, 1:] * (index - last),
     )
     return jnp.where((index < first) | (index > last), jnp.maximum(factors, lines), factors)
 

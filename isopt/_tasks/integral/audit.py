@@ -1,7 +1,7 @@
 """What the scatter of the final draws cannot show: divergence, and mass that this precision cannot reach."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,9 @@ def max_evaluations(dim: int) -> int:
 def _along_axes(anchors: Array, places: Array) -> Array:
     """Rows of each anchor with each coordinate j, in turn, set to each of `places[j]`."""
     dim = len(anchors)
-    moved = jnp.where(jnp.eye(dim, dtype=bool)[..., None, None], places.reshape(dim, -1, 1), anchors[:, None, None])
+    moved = jnp.where(
+        jnp.eye(dim, dtype=bool)[..., None, None], places.reshape(dim, -1, 1), anchors[:, None, None]
+    )
     return moved.reshape(dim, -1)
 
 
@@ -108,7 +110,9 @@ def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, _Clues]:
     top = x[:, trial.log_heights.argmax()]
     limits = finite_or(jnp.stack([box.lower, box.upper], axis=1), 0)
     extremes = jnp.log(jnp.abs(jnp.stack([x.min(1), x.max(1)], axis=1) - limits))
-    return found, _Clues(probes, measures, extremes, x[:, typical], jax.nn.logsumexp(lines, axis=2), top, terms.max() > 4)
+    return found, _Clues(
+        probes, measures, extremes, x[:, typical], jax.nn.logsumexp(lines, axis=2), top, terms.max() > 4
+    )
 
 
 def _unseen(masses: Array, measures: Array, extremes: Array, count: Any) -> Array:
@@ -120,7 +124,9 @@ def _unseen(masses: Array, measures: Array, extremes: Array, count: Any) -> Arra
 
 
 @compiled(is_brief=always)
-def _judge_ends(found: Audit, values: Array, is_invalid: Array, measures: Array, log_lines: Array, seen: Any = None) -> Audit:
+def _judge_ends(
+    found: Audit, values: Array, is_invalid: Array, measures: Array, log_lines: Array, seen: Any = None
+) -> Audit:
     """Near an end, distance · |f| is a power p of the distance. The mass beyond the last rung is that over p."""
     shape = (*measures.shape, _ANCHORS)
     masses = jnp.log(jnp.abs(values).reshape(-1, *shape).sum(-1)) + measures - log_lines[..., None, None]
@@ -136,7 +142,9 @@ def _judge_ends(found: Audit, values: Array, is_invalid: Array, measures: Array,
     if seen is not None:
         lost = jnp.maximum(lost, _unseen(masses, measures, *seen))
     errors = found.errors + finite_or(lost.sum((1, 2)) * found.scales, 0)
-    return found._replace(errors=errors, status=jnp.where(diverges.any(), jnp.int32(Status.DIVERGENT), found.status))
+    return found._replace(
+        errors=errors, status=jnp.where(diverges.any(), jnp.int32(Status.DIVERGENT), found.status)
+    )
 
 
 @compiled(is_brief=always)
@@ -157,7 +165,9 @@ def _judge_poles(found: Audit, problem: Problem, clues: _Clues) -> Audit:
     places = centre[:, None, None] + np.array([[1.0], [-1.0]], real_dtype()) * distances
     places = jnp.where((room > 2 * distances[:, 0, 0])[:, None, None], places, top[:, None, None])
     measures = jnp.log(jnp.abs(places - centre[:, None, None]))
-    judged = _judge_ends(found, *problem.evaluate(_along_axes(clues.anchors, places)), measures, clues.log_lines)
+    judged = _judge_ends(
+        found, *problem.evaluate(_along_axes(clues.anchors, places)), measures, clues.log_lines
+    )
     return judged._replace(spent=found.spent + _pole_evaluations(len(top)))
 
 
@@ -166,7 +176,13 @@ def audit(problem: Problem, survey: Batch, trial: Batch) -> Audit:
     found, clues = _inspect(problem.box, survey, trial)
     if len(trial.y) > _MAX_LADDER_DIM:
         return found
-    found = _judge_ends(found, *problem.evaluate(clues.probes), clues.measures, clues.log_lines, (clues.extremes, trial.log_q.size))
+    found = _judge_ends(
+        found,
+        *problem.evaluate(clues.probes),
+        clues.measures,
+        clues.log_lines,
+        (clues.extremes, trial.log_q.size),
+    )
     if real_dtype() != np.float32:  # float64 resolves a pole better than any affordable number of draws
         return found
     return when(clues.has_spike, lambda: _judge_poles(found, problem, clues), found)

@@ -59,7 +59,9 @@ def _climb(flat: Flat, bumps: Affine, masses: Array, is_active: Array, calm_roun
     """Half of the draws are shared equally, since a peak that is not yet climbed seems to have no mass."""
     equal = jnp.append(jnp.array([0.125, 0.0]), is_active)
     masses = jnp.where(equal > 0, masses, 0)
-    return Climb(Blend(flat, None, bumps, as_logits(equal / equal.sum() + masses), flat.layout), masses, calm_rounds)
+    return Climb(
+        Blend(flat, None, bumps, as_logits(equal / equal.sum() + masses), flat.layout), masses, calm_rounds
+    )
 
 
 def _step(affine: Affine, shares: Array, y: Array, log_terms: Array) -> tuple[Affine, Array]:

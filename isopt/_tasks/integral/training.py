@@ -81,7 +81,9 @@ def _is_near(summary: Summary, risk: Any, goal: Goal, size: int) -> Array:
 
 
 @compiled(is_brief=always)
-def _open(survey: Batch, spline: Spline, stand_ins: Affine | None, found: Any, goal: Goal, surveys: Any) -> Contest:
+def _open(
+    survey: Batch, spline: Spline, stand_ins: Affine | None, found: Any, goal: Goal, surveys: Any
+) -> Contest:
     summary, size = survey.summary(), survey.log_q.size
     weights = jnp.zeros((3, 2 + (stand_ins is not None) * peaks.MAX_PEAKS)).at[:, 0].set(1)
     log_errors = jnp.full((3, len(survey.values)), jnp.inf)
@@ -138,7 +140,12 @@ def _fit_axes(key: Array, problem: Problem, spline: Spline, u: Array, survey: Ba
 
     zero, infinity = np.int32(0), np.asarray(np.inf, real_dtype())
     state = _Axes(
-        spline, _blank(problem, sizes.batch), _tally(spline, u, survey, infinity, zero)[0], zero, infinity, zero
+        spline,
+        _blank(problem, sizes.batch),
+        _tally(spline, u, survey, infinity, zero)[0],
+        zero,
+        infinity,
+        zero,
     )  # type: ignore[arg-type]
     return repeat_while(
         lambda state: (state.rounds < sizes.max_rounds) & (state.stalls < 2), one_round, state
