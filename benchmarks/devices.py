@@ -27,10 +27,11 @@ def log_likelihood(beta, signed_features):
 def make_run(devices, draws):
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", devices)
-    features = np.random.default_rng(0).normal(size=(ROWS, DIM)).astype(np.float32)
+    features = np.random.default_rng(0).normal(size=(ROWS // 2, DIM)).astype(np.float32)
+    features = np.vstack([features, -features])  # which puts the mode at zero
     options = {
         "args": (features,),
-        "proposal": isopt.proposals.student_t(5, np.zeros(DIM), 3 / math.sqrt(ROWS)),
+        "proposal": isopt.proposals.student_t(5, np.zeros(DIM), 2.2 / math.sqrt(ROWS)),
         "mesh": jax.make_mesh((devices,), ("draws",)) if devices > 1 else None,
     }
     return lambda: isopt.estimate(jax.random.key(0), log_likelihood, tol=0, max_evaluations=draws, **options)
@@ -95,4 +96,4 @@ if __name__ == "__main__":
     if options.worker:
         work(*options.worker)
     else:
-        compare(*((2**12, 1) if options.quick else (2**18, 3)))
+        compare(*((2**10, 1) if options.quick else (2**15, 3)))

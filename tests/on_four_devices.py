@@ -1,0 +1,37 @@
+"""Run by test_devices.py, in a process of its own: the number of devices is fixed when JAX starts."""
+
+import sys
+
+import jax
+import numpy as np
+import optax
+
+import isopt
+
+SGD = optax.sgd(0.05)  # Adam would hide a gradient that is too large by the number of devices
+
+
+def shifted(x, mean):
+    return -0.5 * ((x - mean) ** 2).sum()
+
+
+def run(mesh):
+    key, wide, mean = jax.random.key(0), isopt.proposals.normal([0.0, 0.0], 2.0), np.array([1.0, -1.0])
+    streaming = {"proposal": wide, "tol": 0, "max_evaluations": 7 * 2**13, "mesh": mesh}
+    return {
+        "stream": isopt.estimate(key, shifted, args=(mean,), **streaming),
+        "adapt": isopt.adapt(
+            key, shifted, wide, args=(mean,), num_steps=20, optimizer=SGD, mesh=mesh
+        ).proposal,
+    }
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 4)
+    key, mesh = jax.random.key(0), jax.make_mesh((2, 2), ("hosts", "cores"))
+    with jax.set_mesh(mesh):
+        results = {"four": run(mesh)}
+    results["one"] = run(None)
+    means, wide = np.linspace(-1, 1, 5)[:, None], isopt.proposals.normal([0.0], 2.0)
+    results["batch"] = isopt.batch(isopt.estimate, key, shifted, args=(means,), proposal=wide, mesh=mesh)
+    isopt.save(sys.argv[1], results)
