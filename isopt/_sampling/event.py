@@ -7,8 +7,8 @@ from jax import Array
 from isopt._core.control import compiled
 from isopt._core.layout import Layout
 from isopt._core.pytrees import finite_or, pytree, safe_divide
-from isopt._core.result import Estimate
-from isopt._sampling.replay import Record, with_derivatives
+from isopt._sampling.replay import Record
+from isopt._sampling.unnormalised import change_in_sum
 from isopt._sampling.weighted import Weighted
 
 NO_OUTPUT = Layout.of(())
@@ -63,9 +63,4 @@ def _kernel_width(weighted: Weighted, record: Record) -> Array:
 def relative_change(weighted: Weighted, record: Record) -> Array:
     """The number 1, with the derivatives of the event's mass divided by that mass."""
     smoothed = _Smoothed(weighted, _kernel_width(*jax.lax.stop_gradient((weighted, record))))
-    zero = jnp.zeros_like(record.total)
-    blank = Estimate(zero, zero, zero, zero, log_z=zero)
-    record = record._replace(mean=zero[None], total=jnp.where(record.total > 0, record.total, 1))
-    ratios = with_derivatives(blank, record, smoothed, Layout.of(0.0))
-    assert ratios.log_z is not None
-    return 1 + ratios.value * jnp.exp(ratios.log_z)
+    return 1 + change_in_sum(smoothed, record, Layout.of(0.0))

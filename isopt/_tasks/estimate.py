@@ -1,9 +1,10 @@
 """Expectations and log Z in one call."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
@@ -13,7 +14,7 @@ from isopt._adaptation.fit import DEFAULT_BUDGET, MAX_MODES, as_start
 from isopt._adaptation.refine import as_search, refine
 from isopt._adaptation.target import Target
 from isopt._core.box import Box
-from isopt._core.checks import as_key, as_tolerance
+from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.control import is_concrete, staged
 from isopt._core.devices import as_mesh
 from isopt._core.function import stage_scalar
@@ -25,8 +26,9 @@ from isopt._core.status import Status
 from isopt._sampling.replay import with_derivatives
 from isopt._sampling.stream import Goal, as_budget, run, stream
 from isopt._sampling.weighted import Weighted, stage_values
+from isopt._tasks import aware
+from isopt._tasks.aware_fit import Fitted, fit_proposals, parts_for
 from isopt.proposals._base import Proposal
-from isopt.proposals._foreign import as_proposal
 
 
 @staged("layout", "output", "num_starts", "max_modes", "budget", "sobol", "mesh", "progress")
@@ -71,10 +73,35 @@ def _fit_and_stream(
     return with_derivatives(*outcome, integrand, output)
 
 
+def _plain(
+    key: Array,
+    log_density: Any,
+    f: Any,
+    args: tuple[Any, ...],
+    layout: Layout,
+    box: Box | None,
+    start: Any,
+    given: list[Proposal] | None,
+    search: tuple[Any, Any, Any],
+    *,
+    tol: Any,
+    budget: int,
+    **options: Any,
+) -> Estimate:
+    """The self-normalised estimate from one proposal that follows π."""
+    density, (values, output) = stage_scalar(log_density, layout, args), stage_values(f, layout, args)
+    integrand = Weighted(density, values, box)
+    if given is not None:
+        return stream(key, given[0], integrand, output, Goal(tol), budget, **options)
+    num_starts, spread, max_modes = as_search(Target(density, box), budget, *search)
+    shapes = {"layout": layout, "output": output, "num_starts": num_starts, "max_modes": max_modes}
+    return _fit_and_stream(key, integrand, start, spread, tol, budget=budget, **shapes, **options)
+
+
 def estimate(
     key: Array,
-    log_density: Callable[..., Any],
-    f: Callable[..., Any] | None = None,
+    log_density: Callable[..., Any] | Sequence[Callable[..., Any]],
+    f: Callable[..., Any] | Sequence[Callable[..., Any]] | None = None,
     *,
     init: PyTree = None,
     args: tuple[Any, ...] = (),
@@ -83,6 +110,9 @@ def estimate(
     proposal: Any = None,
     tol: float = 1e-3,
     max_evaluations: int = DEFAULT_BUDGET,
+    target_aware: bool | int = False,
+    log_z: Any = None,
+    several_targets: bool = False,
     sobol: bool = True,
     num_starts: int | None = None,
     spread: float = 1.0,
@@ -112,6 +142,13 @@ def estimate(
         tol: The wanted standard error: of each output, as a share of its standard deviation
             under the target; and of log Z, in nats. 0 spends the budget.
         max_evaluations: The most points at which `log_density` is evaluated, fitting included.
+        target_aware: Adapt to f as well, with 1 proposal, ∝ π‖f − E[f]‖; with 2, ∝ π‖f‖ and π, for the
+            numerator and for Z; or with 3 or True, ∝ πf⁺, πf⁻ and π. `tol` is then a share of
+            E|f − E[f]|. With 2 or 3, `proposal` is a tuple in that order, in the result too.
+        log_z: The log of ∫π, if known. The estimate is then mean(wf) / Z, and no proposal serves Z.
+        several_targets: Whether `log_density` returns a vector, with an entry for each target. A list
+            of functions says the same. All share the draws, and lie on axis 0 of `value` and `log_z`.
+            `f` may then be a list too.
         sobol: False for independent draws.
         num_starts: See `isopt.fit`.
         spread: See `isopt.fit`.
@@ -128,22 +165,38 @@ def estimate(
 
     References:
         Owen (2013), Monte Carlo theory, methods and examples, chapters 9 and 17.
+        Rainforth, Goliński, Wood and Zaidi (2020), Target-aware Bayesian inference.
     """
     key, tol, budget, mesh = as_key(key), as_tolerance("tol", tol), as_budget(max_evaluations), as_mesh(mesh)
     if proposal is None and init is None:
         raise ValueError("Give init, the structure of a point (zeros will do), or else a proposal.")
-    given = None if proposal is None else as_proposal(proposal)
-    layout, start = as_start(init) if given is None else (given.layout, None)
-    box, density = Box.of(layout, lower, upper), stage_scalar(log_density, layout, args)
-    values, output = stage_values(f, layout, args)
-    integrand = Weighted(density, values, box)
-    options = {"sobol": sobol, "mesh": mesh, "progress": progress}
-    if given is None:
-        num_starts, spread, max_modes = as_search(Target(density, box), budget, num_starts, spread, max_modes)
-        shapes = {"layout": layout, "output": output, "num_starts": num_starts, "max_modes": max_modes}
-        result = _fit_and_stream(key, integrand, start, spread, tol, budget=budget, **shapes, **options)
+    count = (
+        3 * target_aware if isinstance(target_aware, bool) else as_count("target_aware", target_aware, 0, 3)
+    )
+    is_batch = several_targets or aware.is_list(log_density)
+    is_plain = not (count or is_batch or log_z is not None)
+    if proposal is None:
+        given, (layout, start) = None, as_start(init)
     else:
-        result = stream(key, given, integrand, output, Goal(tol), budget, **options)
+        given = aware.as_proposals(proposal, len(parts_for(count, log_z is not None)))
+        layout, start = given[0].layout, None
+    box, search = Box.of(layout, lower, upper), (num_starts, spread, max_modes)
+    options: dict[str, Any] = {"tol": tol, "budget": budget, "mesh": mesh, "progress": progress}
+    if is_plain:
+        result = _plain(key, log_density, f, args, layout, box, start, given, search, sobol=sobol, **options)
+    else:
+        as_budget(budget, aware.MIN_BUDGET)
+        problem, output = aware.as_problem(log_density, f, layout, args, box, several_targets)
+        log_z = None if log_z is None else aware.as_log_z(log_z, problem.num_targets)
+        fit_key, key = jax.random.split(key)
+        if given is None:
+            fitted = fit_proposals(fit_key, problem, start, count, log_z, search=search, **options)
+        else:
+            fitted = Fitted(given, Status.OK, 0)
+        result = aware.stream_parts(
+            key, problem, output, fitted, count, log_z, is_batch=is_batch, sobol=sobol, **options
+        )
+    if proposal is not None:
         result = dataclasses.replace(result, proposal=proposal)
     if box is not None and not is_concrete(box):
         result = dataclasses.replace(result, status=jnp.where(box.is_valid, result.status, Status.BAD_BOUNDS))
