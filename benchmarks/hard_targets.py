@@ -281,6 +281,7 @@ def black_box():
     shapes = np.array([2.0, 5.0, 20.0])
 
     def on_host(x):
+        x = np.asarray(x)
         return (shapes * x - np.exp(np.minimum(x, 50))).sum(-1).astype(x.dtype)
 
     def log_density(x):

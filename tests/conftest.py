@@ -1,6 +1,13 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+if jax.__version_info__ < (0, 11):
+    # Tests spend their time compiling, which these flags halve. Later versions lack the first.
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    os.environ["XLA_FLAGS"] = f"{quick} {os.environ.get('XLA_FLAGS', '')}".strip()
 
 settings.register_profile(
     "seeded",

@@ -89,6 +89,7 @@ def climb(
         trial = state.points + apply(frame, state.step)
         reach = 0.03 * jnp.minimum(jnp.sqrt(state.curvature.diagonal), 1e3)
         values, slopes = target.value_and_slope(trial, frame, reach)
+        values = jnp.where(jnp.isnan(slopes).any(0), -jnp.inf, values)
         noise = 4 * epsilon() * jnp.abs(state.values)
         promised = (state.slopes * state.step).sum(0)
         accepted = jnp.where(is_lost, values > -jnp.inf, values >= state.values + 1e-4 * promised - noise)

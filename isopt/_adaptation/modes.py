@@ -40,6 +40,7 @@ class Modes(NamedTuple):
     count: Array
     misfit: Array
     has_edge: Array
+    has_peak: Array  # whether any start found a finite value and slope
     status: Array
     spent: Array
 
@@ -223,5 +224,12 @@ def _summarise(state: _State) -> Modes:
     )
     misfit = jnp.where(is_used, shares * found.misfit, 0).sum()
     return Modes(
-        found.affine, logits, is_used.sum(), misfit, (found.has_edge & is_used).any(), status, state.spent
+        found.affine,
+        logits,
+        is_used.sum(),
+        misfit,
+        (found.has_edge & is_used).any(),
+        jnp.any(state.peaks.values > -jnp.inf),
+        status,
+        state.spent,
     )

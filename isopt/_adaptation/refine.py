@@ -134,7 +134,9 @@ class _Refinement:
         report(self.progress, "training", state.spent)
         function, steps = self.target.function, self.next_steps(state)
         has_edge = self.modes.has_edge & function.may_jump
-        path = function.has_gradient and (not has_edge if self.eager else None if function.may_jump else True)
+        path = self.target.has_gradient and (
+            not has_edge if self.eager else None if function.may_jump else True
+        )
         start, key = with_bodies(state.proposal, optional=not self.eager), self.keys[state.rounds]
         proposal, share = train(
             key, self.target, start, steps, state.rounds == 0, has_edge, path, not self.eager
@@ -183,6 +185,12 @@ class _Refinement:
         return _State(proposal, zero, waste, self.modes.spent, zero, no, no, outcome)
 
 
+def _find_modes(key: Array, target: Target, init: Array, search: effort.Search, allowance: float) -> Modes:
+    funds = np.asarray(allowance, real_dtype())
+    modes = find_modes(key, target, init, search.spread, funds, search.num_starts, search.max_modes)
+    return jax.device_get(modes) if is_eager() else modes
+
+
 def refine(
     key: Array,
     target: Target,
@@ -201,9 +209,12 @@ def refine(
         target, init, tol = jax.lax.stop_gradient((target, init, tol))
     keys = _keys(key, count) if eager else jax.random.split(key, count)
     report(progress, "finding modes", 0.0)
-    allowance = np.asarray(budget / 2, real_dtype())
-    modes = find_modes(keys[-1], target, init, search.spread, allowance, search.num_starts, search.max_modes)
-    modes, tol = jax.device_get((modes, tol)) if eager else (modes, tol)
+    modes = _find_modes(keys[-1], target, init, search, budget / 2)
+    if eager and not modes.has_peak and target.has_gradient:
+        target, spent = dataclasses.replace(target, use_differences=True), modes.spent
+        modes = _find_modes(keys[-1], target, init, search, budget / 2 - spent)
+        modes = modes._replace(spent=modes.spent + spent)
+    tol = np.asarray(tol) if eager else tol
     job = _Refinement(keys, target, modes, layout, attempt, tol, budget, progress, eager)
     if eager or job.affords_training:
         result, record = repeat_while(lambda state: ~state.is_final, job.train_and_try, job.start()).outcome

@@ -65,6 +65,7 @@ class _Point(NamedTuple):
 def _measure(target: Target, mean: Array, factor: Array, log_det: Array) -> _Point:
     z = _probes(len(mean)).astype(real_dtype())
     values, slopes = target.value_and_slope(mean[:, None] + apply(factor, z), factor, jnp.asarray(0.03))
+    slopes = jnp.where(jnp.isnan(slopes), -z, slopes)  # as if the normal were right there
     inside = values > -jnp.inf
     share = inside / jnp.maximum(inside.sum(), 1)
     values = jnp.where(inside, values, 0)

@@ -6,7 +6,7 @@ from jax import Array
 
 from isopt._core.box import Box
 from isopt._core.function import Function
-from isopt._core.pytrees import epsilon, finite_or, pytree
+from isopt._core.pytrees import epsilon, finite_or, pytree, static
 
 _CHEAP_WORK = 50_000
 
@@ -15,15 +15,20 @@ _CHEAP_WORK = 50_000
 class Target:
     function: Function
     box: Box | None
+    use_differences: bool = static(default=False)  # for a gradient that exists, but is NaN
 
     @property
     def dim(self) -> int:
         return self.function.program.dim
 
     @property
+    def has_gradient(self) -> bool:
+        return self.function.has_gradient and not self.use_differences
+
+    @property
     def slope_cost(self) -> int:
         """The evaluations that one value and slope take."""
-        return 1 if self.function.has_gradient else 2 * self.dim + 1
+        return 1 if self.has_gradient else 2 * self.dim + 1
 
     @property
     def is_cheap(self) -> bool:
@@ -47,11 +52,11 @@ class Target:
         """Values, and slopes along the columns of `factor`, which is a vector if diagonal.
 
         Without a gradient, central differences over `reach` times those columns stand in.
-        What is not finite becomes a value of −inf, or a slope of 0.
+        A value that is not finite becomes −inf, with a slope of 0. Other slopes may be NaN.
         """
-        if self.function.has_gradient:
+        if self.has_gradient:
             values, pull = jax.vjp(self, y)
-            slopes = apply(factor.T, finite_or(pull(jnp.ones_like(values))[0], 0))
+            slopes = apply(factor.T, pull(jnp.ones_like(values))[0])
         else:
             dim, count = y.shape
             matrix = jnp.diag(factor) if factor.ndim == 1 else factor
@@ -60,9 +65,9 @@ class Target:
             moves = matrix[:, :, None] * reach
             stencil = y[:, None] + jnp.concatenate([jnp.zeros((dim, 1, count)), moves, -moves], axis=1)
             found = self(stencil.reshape(dim, -1)).reshape(-1, count)
-            values, slopes = found[0], (found[1 : dim + 1] - found[dim + 1 :]) / (2 * reach)
+            values, slopes = found[0], finite_or((found[1 : dim + 1] - found[dim + 1 :]) / (2 * reach), 0)
         values = finite_or(values, -jnp.inf)
-        return values, jnp.where(values > -jnp.inf, jnp.clip(finite_or(slopes, 0), -1e17, 1e17), 0)
+        return values, jnp.where(values > -jnp.inf, jnp.clip(slopes, -1e17, 1e17), 0)
 
 
 def apply(factor: Array, z: Array) -> Array:

@@ -80,6 +80,7 @@ def train(
     """The proposal after one round of Adam, and its share of effective draws in the last batches.
 
     α moves from near reverse KL, which is stable far from the target, to 1.5, which covers its tails.
+    The score form is noisier, and meets edges, so it takes smaller steps toward α = 2.
     The tails are lengthened only afterwards, or the flow would learn to undo that.
     `path=None` takes the path gradient unless `has_edge`.
     """
@@ -87,7 +88,7 @@ def train(
     lowest = jnp.where(is_first, jnp.where(use_path, 0.02, 0.4), 0.8)
 
     def loss(proposal: Proposal, key: Array, step: Array) -> tuple[Array, Array]:
-        alpha = lowest + (1.5 - lowest) * jnp.minimum(step / (0.6 * steps), 1)
+        alpha = lowest + (jnp.where(use_path, 1.5, 2.0) - lowest) * jnp.minimum(step / (0.6 * steps), 1)
         divergence = functools.partial(gradients.renyi_over_alpha, alpha)
         value, batch = gradients.surrogate(
             proposal, key, target, divergence, BATCH, path=use_path, sobol=True
@@ -95,7 +96,9 @@ def train(
         return value, batch.ess
 
     def rate(step: Any) -> Array:
-        peak = jnp.where(is_first, 0.02, 0.01) * min(1, (10 / target.dim) ** 0.5)
+        peak = (
+            jnp.where(is_first, 0.02, 0.01) * jnp.where(use_path, 1, 0.3) * min(1, (10 / target.dim) ** 0.5)
+        )
         return peak * jnp.minimum((step + 1) / 20, jnp.exp(-7 * jnp.maximum(step / steps - 0.35, 0)))
 
     optimizer = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(rate, b2=0.99))
