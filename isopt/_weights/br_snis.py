@@ -133,6 +133,9 @@ def _reordered_weights(key: Array, log_weights: Array, schedule: Schedule) -> Ar
         shifts = jnp.minimum((uniforms[4 * pools :] * pools).astype(jnp.int32), pools - 1)
         places = _wrap(jnp.argsort(ranks)[:, None].astype(jnp.int32) + shifts, pools)
         members = places + pools * jnp.arange(size, dtype=jnp.int32)
+        if count % pools:  # the last run fills only the larger pools, so let any samples be in it
+            turn = jax.random.randint(jax.random.fold_in(key, 1), (), 0, count, jnp.int32)
+            members = jnp.where(members < count, _wrap(members + turn, count), count)
     else:
         order = jax.random.permutation(jax.random.fold_in(key, 1), count)
         members = jnp.pad(order, (0, pools * size - count), constant_values=count).reshape(size, pools).T
