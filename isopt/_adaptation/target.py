@@ -15,7 +15,7 @@ _CHEAP_WORK = 50_000
 class Target:
     function: Function
     box: Box | None
-    use_differences: bool = static(default=False)  # for a gradient that exists, but is NaN
+    use_differences: bool = static(default=False, kw_only=True)  # for a gradient that exists, but is NaN
 
     @property
     def dim(self) -> int:

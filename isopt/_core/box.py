@@ -16,6 +16,11 @@ from isopt._core.pytrees import PyTree, epsilon, pytree, tiny
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
+def _log_reach() -> float:
+    """The log of the greatest distance from a single bound. Beyond it, points and Jacobians stay put."""
+    return -0.99 * math.log(tiny())
+
+
 @pytree
 class Box:
     """Lower and upper bounds, as vectors that may hold infinities. Methods take rows.
@@ -63,7 +68,7 @@ class Box:
 
     def _log_jacobian(self, y: Array) -> Array:
         has_low, has_high, _, _, width = self._sides()
-        one_sided = jnp.where(has_low, y, jnp.where(has_high, -y, 0))
+        one_sided = jnp.minimum(jnp.where(has_low, y, jnp.where(has_high, -y, 0)), _log_reach())
         two_sided = jnp.log(width) - 0.5 * y**2 - HALF_LOG_2PI
         return jnp.where(has_low & has_high, two_sided, one_sided).sum(0)
 
@@ -73,7 +78,7 @@ class Box:
         both, left = has_low & has_high, y < 0
         # Measure from the nearer bound, which keeps small distances exact.
         gap = 0.5 * width * erfc(jnp.where(left, -y, y) / math.sqrt(2))
-        reach = jnp.exp(jnp.minimum(jnp.where(has_low, y, -y), -0.99 * math.log(tiny())))
+        reach = jnp.exp(jnp.minimum(jnp.where(has_low, y, -y), _log_reach()))
         x = jnp.where(has_low, low + reach, jnp.where(has_high, high - reach, y))
         x = jnp.where(both, jnp.where(left, low + gap, high - gap), x)
         return self.clip_inside(x), self._log_jacobian(y)

@@ -113,10 +113,11 @@ def _accumulate(
 
     def add_chunk(turn: Array, sums: Sums) -> Sums:
         index = turn * devices + own_index
-        log_weights, values = integrand(*source.chunk(index))
+        x, log_q, key = source.chunk(index)
+        log_weights, values = integrand(x, log_q, key)
         if log_weights is None:
             return sums.add(jnp.zeros(plan.chunk), values)
-        return sums.add(source.forgive(index, log_weights, values), values)
+        return sums.add(source.forgive(index, log_q, log_weights, values), values)
 
     def run_round(state: _State) -> _State:
         first, last = ((edge - own_index + devices - 1) // devices for edge in (state.done, state.end))
