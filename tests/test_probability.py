@@ -1,0 +1,202 @@
+"""Rare events, against closed forms and quadrature. Most share one compiled score in two dimensions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import integrate, stats
+from scipy.stats import norm
+from support import assert_right, assert_within
+
+import isopt
+from isopt import Status
+from isopt.proposals import normal
+
+BUDGET = {"rtol": 0.0, "max_evaluations": 100_000}
+
+
+def average(g, limit=10):
+    return integrate.quad(lambda z: norm.pdf(z) * g(z), -limit, limit, epsabs=0, limit=200)[0]
+
+
+def along(x):
+    return x.sum() / np.sqrt(len(x))
+
+
+def four_branch(x):
+    u, v = along(x), (x[0] - x[1]) / np.sqrt(2)
+    return jnp.maximum(abs(u) - 3 - 0.2 * v**2, abs(v) - 3.5)
+
+
+def decoy(x):
+    """Low levels lead up x[1], to a region a hundred times lighter than that along x[0]."""
+    hidden = jnp.where(x[0] > 3.5, x[0] - 4, 0.1 * x[0] - 0.85)
+    return jnp.maximum(hidden, jnp.where(x[1] > 2, 0.1 * x[1] - 0.5, x[1] - 2.3))
+
+
+EVENTS = {
+    "linear": (lambda x: along(x) - 6, norm.sf(6)),
+    "four_branch": (four_branch, 2 * (norm.sf(3.5) + average(lambda v: norm.sf(3 + 0.2 * v**2), 3.5))),
+    "ring": (lambda x: x @ x - 25, np.exp(-12.5)),
+    "small_disc": (lambda x: 0.01 - ((x - 3) ** 2).sum(), stats.ncx2.cdf(0.01, 2, 18)),
+    "decoy": (decoy, norm.sf(4) + norm.sf(5)),
+    "steps": (lambda x: jnp.floor(along(x)) - 5, norm.sf(5)),
+    "two_values": (lambda x: jnp.where(abs(x[0]) > 5, 1.0, -1.0), 2 * norm.sf(5)),
+    "nan_far_away": (lambda x: x[0] - 4 + 0 * jnp.sqrt(9 + x[0]), norm.sf(4)),
+    "certain": (lambda x: 1 + x @ x, 1.0),
+    "flat_at_zero": (lambda x: 0 * x[0], 1.0),
+}
+FAILURES = {
+    "impossible": (lambda x: -1 - x @ x, Status.EVENT_NOT_REACHED),
+    "flat": (lambda x: 0 * x[0] - 1, Status.FLAT_SCORE),
+    "nan": (lambda x: x[0] - 4 + 0 * jnp.sqrt(x[1]), Status.NOT_FINITE),
+}
+SCORES = {name: pair[0] for name, pair in (EVENTS | FAILURES).items()} | {"tiny": lambda x: along(x) - 15}
+
+
+def any_score(x, index):
+    return jax.lax.switch(index, list(SCORES.values()), x)
+
+
+def solve(key, name, **options):
+    index = list(SCORES).index(name)
+    return isopt.probability(key, any_score, init=[0, 0], args=(index,), **BUDGET | options)
+
+
+@pytest.mark.parametrize("name", EVENTS)
+def test_shapes_of_event(key, name):
+    result, truth = solve(key, name), EVENTS[name][1]
+    assert_right(result, truth, stderr_below=0.004 * truth)
+    assert result.value <= 1
+    assert 70_000 < result.num_evaluations <= 100_000
+
+
+@pytest.mark.parametrize("name", FAILURES)
+def test_failures_name_their_cause(key, name):
+    with pytest.warns(isopt.ReliabilityWarning):
+        result = solve(key, name)
+    assert result.status == FAILURES[name][1]
+    assert result.stderr > 0
+
+
+def test_log_value_survives_underflow(key):
+    result = solve(key, "tiny")
+    assert result.ok and result.value == 0 < result.stderr
+    assert_within(result.log_value, norm.logsf(15), result.details["log_value_stderr"])
+    assert result.details["log_value_stderr"] < 0.004
+
+
+def test_intervals_cover_and_tolerance_stops_early():
+    results = [solve(jax.random.key(seed), "four_branch", rtol=0.01) for seed in range(40)]
+    low, high = np.transpose([result.interval() for result in results])
+    truth = EVENTS["four_branch"][1]
+    assert np.sum((low <= truth) & (truth <= high)) >= stats.binom.ppf(0.002, 40, 0.95)
+    assert all(result.converged and result.num_evaluations < 50_000 for result in results)
+
+
+def test_fitted_proposal_is_a_density_that_matches_its_draws(key):
+    """Importance weights of a known density average 1 only if `log_prob` is the density of `sample`."""
+    for name, centre, width in ("ring", [5.0, 0.0], 0.5), ("four_branch", [2.3, 2.3], 0.4):
+        proposal = solve(key, name).proposal
+        x = proposal.sample(key, 50_000)
+        weights = np.exp(norm.logpdf(x, centre, width).sum(1) - proposal.log_prob(x))
+        assert_within(weights.mean(), 1.0, stats.sem(weights))
+        assert stats.sem(weights) < 0.05
+
+
+def test_black_box_score_stays_within_the_budget(key):
+    seen = []
+
+    def simulate(x):
+        seen.append(x.size // 2)
+        return np.abs(np.asarray(x)).max(-1) - np.float32(4.5)
+
+    def score(x):
+        return jax.pure_callback(simulate, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+    result = isopt.probability(key, score, init=[0, 0], **BUDGET)
+    assert_right(result, 1 - (1 - 2 * norm.sf(4.5)) ** 2, stderr_below=5e-8)
+    assert result.details["num_regions"] == 4
+    assert sum(seen) == result.num_evaluations <= 100_000
+
+
+def test_forty_regions_or_a_sphere_in_twenty_dimensions(key):
+    def score(x, is_sphere):
+        return jnp.where(is_sphere, x @ x - 70, abs(x).max() - 4.5)
+
+    for is_sphere, truth in (False, 1 - (1 - 2 * norm.sf(4.5)) ** 20), (True, stats.chi2.sf(70, 20)):
+        result = isopt.probability(key, score, init=np.zeros(20), args=(is_sphere,), max_regions=48, **BUDGET)
+        assert_right(result, truth, stderr_below=0.01 * truth)
+
+
+def test_too_many_regions_are_reported(key):
+    """Each of these 80 regions needs its own component."""
+    axes = np.vstack([np.eye(20), np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]])
+    with pytest.warns(isopt.ReliabilityWarning, match="max_regions"):
+        isopt.probability(key, lambda x: abs(axes @ x).max() - 8, init=np.zeros(20), max_regions=48, **BUDGET)
+
+
+def test_non_normal_bounded_inputs_and_reuse(key):
+    """An exponential load on a uniform strength, with a density that is not normalised."""
+
+    def score(x, margin):
+        return x["load"] - x["strength"] - margin
+
+    def log_density(x, margin):
+        return 3 - x["load"]
+
+    options = {"lower": 0.0, "upper": {"load": np.inf, "strength": 2.0}, **BUDGET}
+    init = {"load": 0.0, "strength": 0.0}
+    first = isopt.probability(key, score, log_density, init=init, args=(20.0,), **options)
+    again = isopt.probability(key, score, log_density, proposal=first.proposal, args=(20.3,), **options)
+    for result, margin in (first, 20.0), (again, 20.3):
+        truth = np.exp(-margin) * (1 - np.exp(-2)) / 2
+        assert_right(result, truth, log_z=3 + np.log(2), stderr_below=0.005 * truth)
+
+
+def test_derivatives_of_a_linear_limit_state(key):
+    """With x ~ N(mean, 1), P(slope · x ≥ level) = Φ(mean − level / slope)."""
+
+    def score(x, theta):
+        return theta[0] * x[0] - theta[1]
+
+    def log_density(x, theta):
+        return norm.logpdf(0) * 2 - 0.5 * ((x[0] - theta[2]) ** 2 + x[1] ** 2)
+
+    def outputs(theta):
+        result = isopt.probability(
+            key, score, log_density, args=(theta,), log_z=0.0, proposal=normal([5.0, 0.0]), **BUDGET
+        )
+        return jnp.stack([result.value, result.log_value])
+
+    slope = norm.pdf(4.8) * np.array([10 / 2**2, -1 / 2, 1])
+    found = jax.jacrev(outputs)(jnp.array([2.0, 10.0, 0.2]))
+    np.testing.assert_allclose(found, [slope, slope / norm.sf(4.8)], rtol=0.01)
+
+
+def test_given_proposal_must_reach_the_event(key):
+    def tail(centre, **options):
+        return isopt.probability(key, lambda x: x - 6, proposal=normal(centre), **BUDGET | options)
+
+    assert_right(tail(6.0), 9.866e-10, stderr_below=1e-11)
+    with pytest.warns(isopt.ReliabilityWarning, match="zero at every draw"):
+        assert tail(0.0).stderr > 1e-9
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"score": lambda x: x[0] > 3}, TypeError, "boolean"),
+        ({"score": lambda x: x - 3}, ValueError, "score must return one real scalar"),
+        ({"score": 3.0}, TypeError, "score must be a function"),
+        ({"init": None}, ValueError, "Give init"),
+        ({"rtol": -1}, ValueError, "rtol"),
+        ({"max_evaluations": 100}, ValueError, "max_evaluations"),
+        ({"log_z": 0.0}, ValueError, "log_z"),
+        ({"lower": 1.0, "upper": 0.0}, ValueError, "lower must be below upper"),
+        ({"max_regions": 0}, ValueError, "max_regions"),
+    ],
+)
+def test_bad_arguments(key, options, error, words):
+    with pytest.raises(error, match=words):
+        isopt.probability(key, **{"score": lambda x: x[0] - 3, "init": [0, 0]} | options)
