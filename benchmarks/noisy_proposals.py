@@ -60,7 +60,7 @@ def main(quick):
         right.plot(levels, plain_measured / least_measured, "o", label="optimum, measured")
         right.plot(levels, plain / learned, "s--", label="learned from realisations, exact")
         left.set(title=name, xlabel="x", ylabel="optimal proposal", ylim=(0, 0.5))
-        right.set(xlabel="A", ylabel="variance from the target / from this")
+        right.set(xlabel="A", ylabel="variance saved, as a factor")
         print(name)
         header = ["A", "target", "measured", "optimum", "measured", "learned"]
         print_table(header, [[level, *row] for level, row in zip(levels, rows, strict=True)])

@@ -95,7 +95,7 @@ def beating_ideal_monte_carlo(quick):
         )
     panel.axhline(1, color="k", linewidth=0.8)
     panel.set(xlabel="N", ylabel="MSE of ideal Monte Carlo / MSE of SNIS")
-    panel.legend(frameon=False, fontsize=8, loc="center right", bbox_to_anchor=(1, 0.27), ncols=2)
+    panel.legend(frameon=False, fontsize=8, loc="center right", bbox_to_anchor=(1, 0.42), ncols=2)
     print_table(["proposal", *(f"N = {size:,}" for size in SIZES), "limit", "share of π/2"], rows)
     save_figure(figure, "optimal-mse", quick)
 

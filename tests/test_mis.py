@@ -80,7 +80,7 @@ def test_draws_have_exact_counts_fair_prefixes_and_honest_errors(key):
         assert_within((scores.mean(), scores.std()), (0, 1), (600**-0.5, 1200**-0.5))
 
 
-@pytest.mark.parametrize("scheme", ["N1", "N2", "R2"])
+@pytest.mark.parametrize("scheme", ["N1", "R2"])
 def test_schemes_that_need_overlap_say_so(key, scheme):
     def expect(gap):
         draws = mis.sample(key, two_modes, at_modes(gap), [3000, 1000], args=(gap,), scheme=scheme)

@@ -99,7 +99,7 @@ def _tune(
     weighted, f, log_z = jax.lax.stop_gradient((weighted, f, log_z))
     size = len(design.bank.logits)
 
-    def trial(shares: Array, key: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def trial(shares: Array, key: Array) -> tuple[Array, Any]:
         counts = 2 + whole_counts(shares, count - 2 * size)
         result = expect(draw(key, design, weighted, counts, count)[0], f, output, log_z)
         assert result.details is not None
@@ -108,9 +108,9 @@ def _tune(
         moved = (1 - _DEFENSIVE_SHARE) * safe_divide(sd, sd.sum()) + _DEFENSIVE_SHARE / size
         return moved, (shares, error, result.status)
 
-    _, (shares, errors, statuses) = jax.lax.scan(
-        trial, jnp.full(size, 1 / size), jax.random.split(key, rounds)
-    )
+    tried: tuple[Array, Array, Array]
+    _, tried = jax.lax.scan(trial, jnp.full(size, 1 / size), jax.random.split(key, rounds))
+    shares, errors, statuses = tried
     # The weights move with the counts, so a round need not improve on the last.
     best = errors.argmin()
     return _allocate(shares[best], total, minimum), statuses[best]
@@ -161,10 +161,9 @@ def tune(
 
     Examples:
         >>> import jax, isopt
-        >>> proposals = [isopt.proposals.normal(0.0, 1.5), isopt.proposals.normal(30.0)]
-        >>> counts = isopt.mis.tune(jax.random.key(0), lambda x: -0.5 * x**2, proposals, 1000)
-        >>> counts.tolist()
-        [975, 25]
+        >>> strata = [isopt.proposals.uniform(0.0, 1.0), isopt.proposals.uniform(1.0, 3.0)]  # σ as 1 to 4
+        >>> isopt.mis.tune(jax.random.key(0), lambda x: 0.0, strata, 20, lower=0, upper=3, log_z=0).tolist()
+        [4, 16]
 
     References:
         Cochran (1977), Sampling techniques, section 5.5.

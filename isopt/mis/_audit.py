@@ -64,7 +64,7 @@ def matters(
     stderr = jnp.asarray(output.ravel(errors))
     if log_z is None:
         values = jnp.vstack([values - output.ravel(result.value)[:, None], jnp.ones(values.shape[1])])
-        log_z, stderr = result.log_z, jnp.append(stderr, jnp.asarray(result.log_z_stderr))
+        log_z, stderr = jnp.asarray(result.log_z), jnp.append(stderr, jnp.asarray(result.log_z_stderr))
     log_terms = finite_or(log_weights - log_z + jnp.log(jnp.abs(values)), -jnp.inf)
     return jnp.any(jnp.exp(log_terms).sum(1) > _TOLERABLE_BIAS * stderr)
 

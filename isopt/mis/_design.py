@@ -35,6 +35,7 @@ def as_shares(name: str, shares: Any, count: int) -> Any:
 
 def as_bank(proposals: Any, shares: Any) -> tuple[Mixture, Any]:
     """The proposals as one mixture, and their shares: those given, or a given mixture's weights."""
+    default: Any
     if isinstance(proposals, Mixture):
         bank, default = proposals, proposals.weights
     elif isinstance(proposals, list | tuple) and proposals and not hasattr(proposals, "log_prob"):
@@ -174,6 +175,8 @@ class Design:
         log_omega = jnp.log(safe_divide(own_score, total))
         log_denominator = jnp.where(own_score == 0, jnp.inf, own + log_shares[sources] - log_omega)
         return Weighing(log_denominator, log_mixture, blind)
+
+    _is_remote = Proposal._is_remote
 
     @property
     def unit_dim(self) -> int | None:

@@ -101,7 +101,7 @@ def _interleaved(key: Array, count: int) -> Array:
         (np.arange(side) * (step % count) % count).astype(np.int32) for step in (stride, stride * side)
     )
     start = jax.random.randint(key, (), 0, count, jnp.int32)
-    return (((high + start) % count)[:, None] + low).ravel()[:count] % count
+    return (((start + high) % count)[:, None] + low).ravel()[:count] % count
 
 
 @compiled("count", is_brief=lambda *inputs: inputs[-1] < _BRIEF_COUNT)

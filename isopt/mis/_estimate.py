@@ -66,7 +66,7 @@ def _audited(
     return dataclasses.replace(
         result,
         status=status,
-        converged=result.converged & (status == Status.OK),
+        converged=jnp.asarray(result.converged) & (status == Status.OK),
         num_evaluations=result.num_evaluations + spent,
     )
 

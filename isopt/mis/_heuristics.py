@@ -46,5 +46,5 @@ class Heuristic:
             is_positive &= ~(relative < 0)
         elif self.name == "stratified":
             is_positive &= in_stratum
-        exponent = {"balance": 1, "cutoff": 1, "power": self.power}.get(self.name, 0)
+        exponent = self.power if self.name == "power" else float(self.name in ("balance", "cutoff"))
         return jnp.where(is_positive, exponent * relative, -math.inf)

@@ -78,7 +78,9 @@ def stratified(
 
     # Each term's log weight is rounded too, and where strata are exact nothing averages that out.
     mean, sd = jax.lax.stop_gradient(output.ravel(base.value)), in_units(norm(terms) / count**0.5)
-    level = 1 + jnp.abs(finite_or(jax.lax.stop_gradient(base.log_z if log_z is None else log_z), 0))
+    level = 1 + jnp.abs(
+        finite_or(jax.lax.stop_gradient(jnp.asarray(base.log_z) if log_z is None else log_z), 0)
+    )
     magnitude = 2 * (
         sd * level + (jnp.abs(mean) * level if log_z is not None else jnp.append(abs(mean), level))
     )

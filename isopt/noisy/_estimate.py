@@ -35,7 +35,9 @@ def _judged(result: Estimate, fit_status: Array, box: Box | None) -> Estimate:
         (fit_status == Status.IMPROPER, fit_status),
         (True, result.status),
     )
-    return dataclasses.replace(result, status=status, converged=result.converged & (status == Status.OK))
+    return dataclasses.replace(
+        result, status=status, converged=jnp.asarray(result.converged) & (status == Status.OK)
+    )
 
 
 def estimate(
@@ -115,7 +117,7 @@ def estimate(
     return dataclasses.replace(_judged(result, fitted.status, box), proposal=fitted.proposal)._warn()
 
 
-@compiled("count")
+@compiled("count", is_brief=lambda *inputs: inputs[-1] < 2**17)
 def _sample(key: Array, weighted: Weighted, proposal: Proposal, count: int) -> tuple[WeightedDraws, Array]:
     draw_key, noise_key = jax.random.split(key)
     log_weights, x = weighted(*proposal._draw(draw_key, count), noise_key)
@@ -133,10 +135,10 @@ def sample(
     """Independent draws, each weighted by one realisation: w = m̃/q. Otherwise as `isopt.sample`.
 
     Examples:
-        >>> import jax, isopt
+        >>> import jax, numpy as np, isopt
         >>> model = isopt.noisy.bernoulli(lambda x: -0.5 * (x - 1) ** 2, log_max=0.0)
         >>> draws = isopt.noisy.sample(jax.random.key(0), model, isopt.proposals.normal(0.0, 2.0), 100_000)
-        >>> round(float(draws.quantile(0.5)), 1)
+        >>> round(float(np.average(np.asarray(draws.points), weights=np.exp(draws.log_weights))), 1)
         1.0
 
     References:

@@ -5,9 +5,10 @@ the best proposal only for Z. `pilot` supplies the unknown I and Z that a formul
 `efficiency` says how near a proposal is to the best.
 """
 
-from isopt.optimal._densities import general, joint, noisy, normalizers, part, several, snis, standard
+from isopt.optimal._densities import general, joint, noisy, part, snis, standard
 from isopt.optimal._measure import efficiency, pilot
 from isopt.optimal._optimum import Optimum
+from isopt.optimal._several import normalizers, several
 
 __all__ = [
     "Optimum",

@@ -1,7 +1,7 @@
 """The table of optimal proposals."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -33,7 +33,7 @@ def _known(name: str, tree: PyTree) -> PyTree:
     return tree
 
 
-def _term(log_density: Any, log_z: Any, name: str = "log_density", **fields: Any) -> Term:
+def make_term(log_density: Any, log_z: Any, name: str = "log_density", **fields: Any) -> Term:
     if log_z is not None:
         log_z = _known("log_z", as_real("log_z", log_z))
     first, *others = log_density.terms if isinstance(log_density, Optimum) else (None,)
@@ -43,11 +43,11 @@ def _term(log_density: Any, log_z: Any, name: str = "log_density", **fields: Any
     return Term(as_node(log_density, name), log_z=log_z, **fields)
 
 
-def _values(f: Fn | None) -> Any:
+def as_f(f: Fn | None) -> Any:
     return as_node(_identity if f is None else f, "f")
 
 
-def _from_pilot(pilot: Estimate | None, mean: PyTree, log_z: Any) -> tuple[PyTree, Any]:
+def from_pilot(pilot: Estimate | None, mean: PyTree, log_z: Any) -> tuple[PyTree, Any]:
     """I and log Z: those given, or else the pilot's."""
     if pilot is not None:
         if not isinstance(pilot, Estimate):
@@ -94,16 +94,14 @@ def standard(log_density: Fn, f: Fn | None = None, *, log_z: Any = None) -> Opti
         log_z: The log of ∫π. Only `efficiency` needs it.
 
     Examples:
-        >>> import jax, isopt
-        >>> optimum = isopt.optimal.standard(lambda x: -0.5 * x**2, lambda x: jax.numpy.exp(3 * x))
-        >>> start = isopt.proposals.normal(0.0, 3.0)
-        >>> round(float(isopt.adapt(jax.random.key(0), optimum, start).proposal.loc), 1)
-        3.0
+        >>> import math, isopt
+        >>> round(math.exp(isopt.optimal.standard(lambda x: 0.0)([3.0, 4.0])), 4)
+        5.0
 
     References:
         Kahn and Marshall (1953), Methods of reducing sample size in Monte Carlo computations.
     """
-    return Optimum((_term(log_density, log_z, f=_values(f)),))
+    return Optimum((make_term(log_density, log_z, f=as_f(f)),))
 
 
 def part(log_density: Fn, f: Fn | None = None, *, sign: int, log_z: Any = None) -> Optimum:
@@ -126,7 +124,7 @@ def part(log_density: Fn, f: Fn | None = None, *, sign: int, log_z: Any = None) 
     """
     if not isinstance(sign, int | float | np.number) or sign not in (1, -1):
         raise ValueError(f"sign must be 1 or -1, but got {sign!r:.60}.")
-    return Optimum((_term(log_density, log_z, f=_values(f), sign=int(sign)),))
+    return Optimum((make_term(log_density, log_z, f=as_f(f), sign=int(sign)),))
 
 
 def snis(
@@ -158,8 +156,8 @@ def snis(
     References:
         Hesterberg (1988), Advances in importance sampling.
     """
-    mean, log_z = _from_pilot(pilot, mean, log_z)
-    return Optimum((_term(log_density, log_z, f=_values(f), mean=mean, scale=_as_scale(scale)),))
+    mean, log_z = from_pilot(pilot, mean, log_z)
+    return Optimum((make_term(log_density, log_z, f=as_f(f), mean=mean, scale=_as_scale(scale)),))
 
 
 def joint(
@@ -193,104 +191,12 @@ def joint(
     References:
         Llorente and Martino (2025), Optimality in importance sampling: a gentle survey.
     """
-    mean, log_z = _from_pilot(pilot, mean, log_z)
+    mean, log_z = from_pilot(pilot, mean, log_z)
     if scale is None and pilot is not None:
         scale = (pilot.details or {}).get("sd")
     z_weight = _known("z_weight", as_tolerance("z_weight", z_weight))
-    fields = {"f": _values(f), "mean": mean, "scale": _as_scale(scale), "z_weight": z_weight}
-    return Optimum((_term(log_density, log_z, **fields),))
-
-
-def _one_each(name: str, value: Any, count: int) -> list[Any]:
-    if value is None:
-        return [None] * count
-    if isinstance(value, dict) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
-        raise ValueError(f"{name} must be a list with one entry for each target, but got {value!r:.60}.")
-    if len(value) != count:
-        raise ValueError(f"{name} must have one entry for each of {count} targets, but has {len(value)}.")
-    return list(value)
-
-
-def _as_targets(log_densities: Any) -> list[Any]:
-    if not isinstance(log_densities, list | tuple) or not log_densities:
-        raise TypeError(
-            "log_densities must be a list of functions, or one function that returns a vector, "
-            f"but got {log_densities!r:.60}."
-        )
-    return list(log_densities)
-
-
-def several(
-    log_densities: Sequence[Fn] | Fn,
-    f: Sequence[Fn] | Fn | None = None,
-    *,
-    pilot: Sequence[Estimate] | Estimate | None = None,
-    mean: Any = None,
-    log_z: Any = None,
-) -> Optimum:
-    """One proposal for expectations under several targets, with the least sum of variances.
-
-    With `log_z` alone it is q ∝ ‖(f_m π̄_m)_m‖, for known Z_m. With `pilot` or `mean` it is
-    q ∝ ‖((f_m − I_m) π̄_m)_m‖, for self-normalised estimates.
-
-    Args:
-        log_densities: A list of targets, or one function that returns a vector of log densities.
-        f: One function for all targets, or, with a list of targets, a list with one for each.
-        pilot: A list with an estimate for each target. For a vector of targets, one estimate
-            with the targets on axis 0, as `jax.vmap` of `pilot` gives.
-        mean: The I_m, in place of the pilot's.
-        log_z: The log Z_m, in place of the pilot's. They set the targets' shares, so they are needed.
-
-    Examples:
-        >>> import isopt
-        >>> targets = [lambda x: -0.5 * x**2, lambda x: -0.5 * (x - 2) ** 2]
-        >>> round(float(isopt.optimal.several(targets, log_z=[0.0, 0.0])(1.0)), 4)  # log √2 − 1/2
-        -0.1534
-
-    References:
-        Llorente and Martino (2025), Optimality in importance sampling: a gentle survey.
-    """
-
-    def term(log_density: Any, f: Any, pilot: Any, mean: Any, log_z: Any, is_vector: bool = False) -> Term:
-        if pilot is not None or mean is not None:
-            mean, log_z = _from_pilot(pilot, mean, log_z)
-        made = _term(log_density, log_z, "log_densities", f=_values(f), mean=mean, is_vector=is_vector)
-        if made.log_z is None:
-            raise ValueError("Several targets need log_z (zeros, if they are normalised), or else a pilot.")
-        return made
-
-    if callable(log_densities):
-        return Optimum((term(log_densities, f, pilot, mean, log_z, True),))
-    count = len(targets := _as_targets(log_densities))
-    named = {"f": [f] * count if callable(f) else f, "pilot": pilot, "mean": mean, "log_z": log_z}
-    columns = (_one_each(name, value, count) for name, value in named.items())
-    return Optimum(tuple(term(*row) for row in zip(targets, *columns, strict=True)))
-
-
-def normalizers(log_densities: Sequence[Fn] | Fn, *, log_z: Any = None) -> Optimum:
-    """q ∝ √Σ π_m², for the constants Z_m of several densities, such as one energy-based model at several θ.
-
-    For one density it is the density itself.
-
-    Args:
-        log_densities: As in `several`.
-        log_z: Rough log Z_m. With them the sum of relative variances is least; without, of absolute ones.
-
-    Examples:
-        >>> import jax.numpy as jnp, isopt
-        >>> optimum = isopt.optimal.normalizers(lambda y: -jnp.array([1.0, 2.0]) * y**2)
-        >>> round(float(jnp.exp(2 * optimum(0.0))), 4)
-        2.0
-
-    References:
-        Llorente and Martino (2025), Optimality in importance sampling: a gentle survey.
-    """
-    if callable(log_densities):
-        log_z = 0.0 if log_z is None else log_z
-        return Optimum((_term(log_densities, log_z, z_weight=1.0, is_vector=True),))
-    count = len(targets := _as_targets(log_densities))
-    pairs = zip(targets, _one_each("log_z", np.zeros(count) if log_z is None else log_z, count), strict=True)
-    return Optimum(tuple(_term(*pair, "log_densities", z_weight=1.0) for pair in pairs))
+    fields = {"f": as_f(f), "mean": mean, "scale": _as_scale(scale), "z_weight": z_weight}
+    return Optimum((make_term(log_density, log_z, **fields),))
 
 
 def noisy(log_mean: Fn, log_variance: Fn, *, log_z: Any = None) -> Optimum:
@@ -313,4 +219,4 @@ def noisy(log_mean: Fn, log_variance: Fn, *, log_z: Any = None) -> Optimum:
         Llorente, Martino, Read and Delgado-Gómez (2022), Optimality in noisy importance sampling.
     """
     variance = as_node(log_variance, "log_variance")
-    return Optimum((_term(log_mean, log_z, "log_mean", z_weight=1.0, log_variance=variance),))
+    return Optimum((make_term(log_mean, log_z, "log_mean", z_weight=1.0, log_variance=variance),))

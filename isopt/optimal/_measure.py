@@ -106,7 +106,8 @@ def pilot(
     layout, start = as_start(init) if proposal is None else (as_proposal(proposal).layout, None)
     box, density = Box.of(layout, lower, upper), stage_scalar(log_density, layout, args)
     values, output = stage_values(f, layout, args)
-    spent, status = 0.0, np.int32(Status.OK)
+    spent: Any = 0.0
+    status: Any = np.int32(Status.OK)
     if start is not None:
         fitted = fit_target(fit_key, Target(density, box), start, layout, tol=1e-2, budget=DEFAULT_BUDGET)
         proposal, spent, status = fitted.proposal, fitted.num_evaluations, fitted.status
@@ -168,7 +169,7 @@ def _efficiency(key: Array, proposal: Proposal, function: Function, box: Box | N
     log_scale = finite_or(finite_or(log_weights, -jnp.inf).max(), 0)
     first = measure(rough_key, log_scale, jnp.zeros((2, size)), rough)
     offset = jnp.append(0, -2 * finite_or(first.value[1:size], 0))
-    log_scale = finite_or(first.log_z, 0)
+    log_scale = finite_or(jnp.asarray(first.log_z), 0)
     result = measure(key, log_scale, jnp.stack([offset.at[0].set(1), offset]), count)
 
     assert result.log_z is not None and result.log_z_stderr is not None

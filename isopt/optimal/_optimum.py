@@ -117,7 +117,7 @@ class Term:
         count = log_mean.size
         log_z = 0.0 if self.log_z is None else self.log_z
         if np.shape(log_z) not in ((), (count,)):
-            raise ValueError(f"log_z must have one entry for each of {count} targets, but has {log_z.shape}.")
+            raise ValueError(f"log_z must have one entry for each of {count} targets, not {np.shape(log_z)}.")
         columns = [] if self.f is None else [self._values(x, args, count)]
         if self.z_weight is not None:
             columns.append(jnp.full((count, 1), self.z_weight, real_dtype()))

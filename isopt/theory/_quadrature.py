@@ -20,7 +20,7 @@ from isopt._sampling.sobol import Sobol
 from isopt.proposals._base import Proposal
 
 _ORDER = 8  # Gauss–Legendre nodes in a panel
-_NUM_NODES = {1: 4096, 2: 384, 3: 96}
+_NUM_NODES = {1: 4096, 2: 384, 3: 128}
 _MAX_POINTS = 2**23
 # The rule and two rivals: their share of the panels, and how far they reach, in v of x = sinh(sinh(v)).
 _RULES = (1.0, 3.5), (0.71, 3.3), (0.53, 3.1)

@@ -121,7 +121,7 @@ def variance(
         lower: Lower bounds of the target, broadcastable to the point.
         upper: Upper bounds.
         breaks: Coordinate values at which a function jumps, bends or peaks. They apply to every axis.
-        num_nodes: Nodes on each axis: by default 4,096, 384 or 96, in one, two or three dimensions.
+        num_nodes: Nodes on each axis: by default 4,096, 384 or 128, in one, two or three dimensions.
 
     Returns:
         The variance of each output, with the quadrature's error as `stderr`. `details` holds the
