@@ -159,6 +159,7 @@ def _solve(
         Goal(tol),
         budget,
         spent=0 if is_planned else spent + withheld,
+        max_draws=budget if bulk is None else 4 * budget // 5,  # so that one chunk fits in what is left
         **options,
     )
     event = dataclasses.replace(
