@@ -129,6 +129,13 @@ def _survey(target: Target, draws: Array) -> _Survey:
     return _Survey(train, test, rest, offset, frame, jnp.where(status == 0, misfit(frame, test), 0), status)
 
 
+def _without_strays(y: Array, values: Array, draws: Array) -> Array:
+    """Zero density where it is NaN far beyond all draws. A flow strays there, and many densities overflow."""
+    low, high = draws.min(1, keepdims=True), draws.max(1, keepdims=True)
+    is_near = ((y > 2 * low - high) & (y < 2 * high - low)).all(0)
+    return jnp.where(jnp.isfinite(y).all(0) & (is_near | (values < jnp.inf)), values, -jnp.inf)
+
+
 def _features(survey: _Survey, y: Array, values: Array) -> Array:
     """Bounded measures of place, width and height, in which draws from another density would differ."""
     z = survey.frame.inverse(y)
@@ -147,7 +154,7 @@ def _bridge(
     shape = survey.rest.values.shape
     x, at_x = survey.rest.points.reshape(target.dim, -1), survey.rest.values.ravel()
     y, log_q = proposal._push(Sobol.of(key, proposal.unit_dim, REPLICATES).points(0, count // REPLICATES))
-    at_y = jnp.where(jnp.isfinite(y).all(0), target(y) - survey.offset, -jnp.inf)
+    at_y = _without_strays(y, target(y) - survey.offset, survey.train.points)
     ratios = Sides((at_x - proposal._log_density(x)).reshape(shape), at_y - log_q)
     features = Sides(_features(survey, x, at_x).reshape(-1, *shape), _features(survey, y, at_y))
     result, log_weights = optimal_bridge(

@@ -136,8 +136,11 @@ def optimal_bridge(
     # The terms' variance again, from both samples: a short chain seldom visits the tails.
     spreads = ((jnp.exp(w) * (r - left.value) ** 2).sum() for w, r in zip(log_weights, rest, strict=True))
     pooled = jnp.sqrt(sum(spreads) * time / count / jnp.minimum(left.size, count / time))
+    # A chain may also have missed a sticky tail, worth two draws as extreme as any that was seen.
+    missed = 2 * (left.value - jnp.minimum(rest.target.min(), rest.proposal.min())) * time / count
     errors = safe_divide(
-        jnp.stack([jnp.maximum(left.stderr, pooled), right.stderr]), jnp.stack([left.value, right.value])
+        jnp.stack([jnp.hypot(jnp.maximum(left.stderr, pooled), missed), right.stderr]),
+        jnp.stack([left.value, right.value]),
     )
     overlap = (chances.target * rest.target).sum() / time + (chances.proposal * rest.proposal).sum()
     most = 1 / (time / count + 1 / centred.proposal.size)
