@@ -55,15 +55,13 @@ def main():
         model = isopt.interop.from_numpyro(regression, design, response)
         draws = model.unconstrain(mcmc.get_samples(group_by_chain=True))
         result = results[label] = isopt.evidence(key, model.log_density, draws, chains=True)
-        print(
-            f"{label:<20} log Z = {result.value:.4f} ± {result.stderr:.4f}, exact {exact_log_z(design, response):.4f}"
-        )
+        exact = exact_log_z(design, response)
+        print(f"{label:<20} log Z = {result.value:.4f} ± {result.stderr:.4f}, exact {exact:.4f}")
 
     print(f"\nPosterior probabilities\n{isopt.model_probabilities(results)}")
     second, best = sorted(results, key=lambda label: results[label].value)[-2:]
-    print(
-        f"\nLog Bayes factor of [{best}] over [{second}]\n{isopt.log_bayes_factor(results[best], results[second])}"
-    )
+    print(f"\nLog Bayes factor of [{best}] over [{second}]")
+    print(isopt.log_bayes_factor(results[best], results[second]))
 
 
 if __name__ == "__main__":
