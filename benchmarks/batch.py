@@ -96,6 +96,8 @@ def compare(count, checked, num_warmup, num_draws, full):
         )
     ]
 
+    if num_draws == 0:
+        return
     nuts, compiling = common.timed(compile_nuts, data, num_warmup)
 
     def measure(name, draws):
@@ -129,6 +131,7 @@ def scaling(count):
 if __name__ == "__main__":
     parser = common.parser(__doc__)
     parser.add_argument("--full", action="store_true", help="run NUTS to the tolerance")
+    parser.add_argument("--alone", action="store_true", help="check isopt's answers, and leave NUTS out")
     parser.add_argument("--scaling", type=int, metavar="N", help="time N and 10 N problems instead")
     options = parser.parse_args()
     jax.config.update("jax_enable_compilation_cache", options.quick)
@@ -137,4 +140,4 @@ if __name__ == "__main__":
     elif options.quick:
         compare(4, 2, 50, 500, options.full)
     else:
-        compare(1000, 20, 200, 400, options.full)
+        compare(1000, 20, 200, 0 if options.alone else 400, options.full)

@@ -35,8 +35,8 @@ def log_density(x):
     ],
 )
 def test_a_distribution_serves_as_a_proposal(key, make, has_map):
-    proposal = from_distribution(make())
-    assert (proposal.unit_dim == 2) == has_map
+    proposal = make()
+    assert (from_distribution(proposal).unit_dim == 2) == has_map
     result = isopt.sample(key, log_density, proposal, 20_000).expect()
     assert_right(result, MEAN, log_z=math.log(2 * math.pi * SD.prod()), stderr_below=0.02)
 
@@ -90,7 +90,24 @@ def test_a_flow_adapts_and_keeps_what_is_not_trainable(key):
     np.testing.assert_allclose(3 * flow.bijection.scale, SD, atol=0.02)
 
 
-def test_bad_distributions_are_refused():
+def test_distributions_of_one_family_mix():
+    parts = [
+        dist.Uniform(0.0, 1.0),
+        dist.Uniform(0.0, 4.0),
+        distrax.Normal(0.0, 1.0),
+        distrax.Normal(1.0, 1.0),
+    ]
+    truths = [stats.uniform(0, 1), stats.uniform(0, 4), stats.norm(0), stats.norm(1)]
+    x = np.array([-1.0, 0.5, 3.0])
+    density = np.exp(isopt.proposals.mixture(parts).log_prob(x))
+    np.testing.assert_allclose(density, np.mean([truth.pdf(x) for truth in truths], 0), rtol=1e-5)
+
+
+def test_bad_distributions_are_refused(key, tmp_path):
+    with pytest.raises(ValueError, match=r"from_distribution\(build, params\)"):
+        isopt.adapt(key, log_density, dist.Normal(np.zeros(2)))
+    with pytest.raises(TypeError, match="another library's distribution"):
+        isopt.save(tmp_path / "file", dist.Normal())
     with pytest.raises(TypeError, match="NumPyro, Distrax or FlowJAX"):
         from_distribution(stats.norm())
     with pytest.raises(TypeError, match="NumPyro, Distrax or FlowJAX"):

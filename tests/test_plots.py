@@ -73,6 +73,17 @@ def test_history_counts_the_steps_that_it_cannot_draw(key):
     assert isopt.plot.history(history).axes[0].get_title() == "2 steps not finite"
 
 
+def test_the_tempering_figure_shows_the_curve_whose_area_is_log_z():
+    betas = np.linspace(0, 1, 30) ** 4
+    x = np.random.default_rng(0).normal(size=(30, 2000)) / np.sqrt(1 + 99 * betas[:, None])
+    result = jax.jit(isopt.normalizers.thermodynamic)(betas, -49.5 * x**2)
+    ladder, curve, _ = render(isopt.plot.tempering(result)).axes
+    np.testing.assert_allclose(ladder.lines[0].get_ydata(), betas, rtol=1e-6)
+    np.testing.assert_allclose(curve.lines[0].get_ydata(), -49.5 / (1 + 99 * betas), rtol=0.15)
+    with pytest.raises(TypeError, match="temper"):
+        isopt.plot.tempering(betas)
+
+
 def test_bad_input_is_refused():
     wide = isopt.WeightedDraws(np.zeros((5, 1000)), np.zeros(5))
     with pytest.raises(ValueError, match="1 to 12 coordinates, but there are 1,000"):

@@ -72,7 +72,8 @@ class Encoder:
                 "Cannot save another library's distribution, because it holds code. Save its parameters, "
                 "or leave it out of a result with dataclasses.replace(result, proposal=None)."
             )
-        if (names := _field_names(cls)) is None:
+        is_unlisted = cls.__module__.startswith("isopt.") and cls not in _NAMES  # it could not be read back
+        if is_unlisted or (names := _field_names(cls)) is None:
             raise TypeError(
                 f"Cannot save a {cls.__name__}. A file holds proposals, results, arrays, numbers and "
                 "strings, in dicts, lists, tuples and dataclasses."

@@ -9,10 +9,12 @@ from isopt._core.box import Box
 from isopt._core.layout import Layout
 from isopt._core.result import Estimate
 from isopt._sampling.draws import WeightedDraws
+from isopt._sampling.isir_step import Pool
 from isopt.interop._summary import Summary
 from isopt.mis._audit import Missed
 from isopt.mis._draws import Draws
 from isopt.proposals._affine import Affine
+from isopt.proposals._blend import Blend
 from isopt.proposals._bounded import Bounded
 from isopt.proposals._charted import Chart, Charted
 from isopt.proposals._flow import Flow
@@ -26,11 +28,14 @@ from isopt.proposals._spline import Flat, Spline
 from isopt.proposals._student import StudentT
 from isopt.proposals._uniform import Uniform
 from isopt.proposals._vegas import ClassicVegas, SmoothVegas
+from isopt.theory._bounds import Bounds, PoolBounds
 
 KINDS: dict[str, type] = {
     "adaptation": Adaptation,
     "affine": Affine,
+    "blend": Blend,
     "bounded": Bounded,
+    "bounds": Bounds,
     "box": Box,
     "chart": Chart,
     "charted": Charted,
@@ -48,6 +53,8 @@ KINDS: dict[str, type] = {
     "normal": Normal,
     "patches": Patches,
     "piecewise": Piecewise,
+    "pool": Pool,
+    "pool_bounds": PoolBounds,
     "radial": Radial,
     "smooth_vegas": SmoothVegas,
     "spline": Spline,
