@@ -32,7 +32,7 @@ def _tail_rate(dim: int) -> float:
 
 
 def to_bump_space(flat: Flat, y: Array) -> tuple[Array, Array]:
-    """Coordinates v that are nearly linear in x between finite bounds, so a peak is not skewed; and log |dv/dy|."""
+    """Coordinates v, nearly linear in x between finite bounds so that no peak is skewed; and log |dv/dy|."""
     is_closed, scaled = flat.open_sides[:, None] == 0, _SQUEEZE * jnp.clip(y, -1e15, 1e15)
     slopes = jnp.where(is_closed, -0.5 * jnp.log1p(scaled**2), 0)
     return jnp.where(is_closed, jnp.arcsinh(scaled) / _SQUEEZE, y), slopes.sum(0)

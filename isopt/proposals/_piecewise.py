@@ -126,7 +126,7 @@ def _check_cells(lower: np.ndarray, upper: np.ndarray) -> None:
         overlaps = ((lower[:, :k] < upper[:, k, None]) & (upper[:, :k] > lower[:, k, None])).all(0)
         if overlaps.any():
             raise ValueError(
-                f"Cells {int(np.argmax(overlaps))} and {k} overlap. For boxes that do, use a mixture of uniforms."
+                f"Cells {int(np.argmax(overlaps))} and {k} overlap. Split them, or mix uniform proposals."
             )
 
 

@@ -145,7 +145,7 @@ class Spline(Proposal):
         )
 
     def _match(self, is_forward: Any, z: Array, s: Array) -> tuple[Array, Array, Array]:
-        """z, s = spline(z) and the slope: from `z` in the columns that go forward, and from `s` in the rest."""
+        """z, s = spline(z) and the slope: from `z` in the columns that go forward, else from `s`."""
 
         def either(forward: Callable[[], Array], backward: Callable[[], Array]) -> Array:
             if isinstance(is_forward, bool):
@@ -178,7 +178,7 @@ class Spline(Proposal):
         )
 
     def draw_or_weigh(self, is_own: Any, z: Array, s: Array) -> tuple[Array, Array]:
-        """Points before the stretch, with their log densities: this map's from `z` where `is_own`, else `s`."""
+        """Unstretched points and their log densities: this map's, from `z`, where `is_own`; else `s`."""
         z, s, slope = self._match(is_own, z, s)
         return s, standard_normal(z) - jnp.log(slope).sum(0)
 

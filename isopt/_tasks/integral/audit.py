@@ -127,7 +127,7 @@ def _unseen(masses: Array, measures: Array, extremes: Array, count: Any) -> Arra
 def _judge_ends(
     found: Audit, values: Array, is_invalid: Array, measures: Array, log_lines: Array, seen: Any = None
 ) -> Audit:
-    """Near an end, distance · |f| is a power p of the distance. The mass beyond the last rung is that over p."""
+    """Near an end, distance · |f| is a power p of the distance. Over p, it is the mass that lies beyond."""
     shape = (*measures.shape, _ANCHORS)
     masses = jnp.log(jnp.abs(values).reshape(-1, *shape).sum(-1)) + measures - log_lines[..., None, None]
     # The last rung at which f could be computed, and the one before.
@@ -172,7 +172,7 @@ def _judge_poles(found: Audit, problem: Problem, clues: _Clues) -> Audit:
 
 
 def audit(problem: Problem, survey: Batch, trial: Batch) -> Audit:
-    """Judge an integrand by a flat survey, a batch from the final proposal, and probes of its ends and poles."""
+    """Judge an integrand by a flat survey, a batch from the final proposal, and probes of ends and poles."""
     found, clues = _inspect(problem.box, survey, trial)
     if len(trial.y) > _MAX_LADDER_DIM:
         return found

@@ -50,7 +50,7 @@ class Sizes:
         most = 16384 if spends_all else 1024 if dim <= 2 else 4096 if dim <= 12 else 8192
         batch = max(min(budget // 150, most, 2**21 // max(dim, outputs)), 128)
         batch = 1 << (batch.bit_length() - 1)
-        return cls(batch, min(max(budget // (18 * batch), 8), 40), min(max(budget // (24 * batch), 1), 32))
+        return cls(batch, min(max(budget // (18 * batch), 8), 40), min(max(budget // (48 * batch), 1), 32))
 
 
 class Contest(NamedTuple):
@@ -94,7 +94,7 @@ def _open(
 
 
 def _survey(key: Array, problem: Problem, flat: Flat, sizes: Sizes) -> tuple[Any, ...]:
-    """Unit points, the flat batch at them, and how many batches it took for f not to be zero at all of them."""
+    """Unit points, the flat batch at them, and how many batches it took until f was not zero somewhere."""
 
     def again(state: tuple[Any, ...]) -> tuple[Any, ...]:
         return *problem.draw(key, 300 + state[2], flat, sizes.trial), state[2] + 1
