@@ -57,6 +57,13 @@ def test_one_dimension(key, name):
     assert_right(result, truth, stderr_below=1e-3 * abs(truth))
 
 
+@pytest.mark.parametrize("name", ["far peak", "narrow peak", "step"])
+def test_short_runs_have_honest_errors(name):
+    results = [line(jax.random.key(seed), name) for seed in range(20)]
+    scores = np.array([(result.value - LINES[name][3]) / result.stderr for result in results])
+    assert all(result.ok for result in results) and np.sqrt(np.mean(scores**2)) < 1.7, scores
+
+
 @pytest.mark.parametrize("name", FAILURES)
 def test_failures_name_their_cause(key, name):
     with pytest.warns(isopt.ReliabilityWarning):

@@ -85,7 +85,7 @@ def test_no_signal_leaves_the_proposal_as_it_was(key, index):
     for log_weight, message in (-np.inf, "Every weight is zero"), (np.nan, "NaN"):
         with pytest.warns(isopt.ReliabilityWarning, match=message):
             same = proposal.refit(points, np.full(COUNT, log_weight))
-        np.testing.assert_allclose(same.log_prob(points), 0, atol=1e-4)
+        np.testing.assert_allclose(same.log_prob(points), proposal.log_prob(points), atol=1e-6)
 
 
 @pytest.mark.parametrize("index", range(3))

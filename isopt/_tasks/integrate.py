@@ -17,12 +17,12 @@ from isopt._core.devices import as_mesh
 from isopt._core.function import Function, stage
 from isopt._core.layout import Layout
 from isopt._core.progress import report
-from isopt._core.pytrees import PyTree, real_dtype, tiny
+from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, tiny
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._sampling.stream import Goal, as_budget, stream
 from isopt._tasks.integral import audit
-from isopt._tasks.integral.batches import Batch, Problem, always
+from isopt._tasks.integral.batches import Batch, Problem, always, host
 from isopt._tasks.integral.region import Ratios, Region
 from isopt._tasks.integral.training import MIN_BUDGET, Sizes, train
 from isopt.proposals._base import Proposal
@@ -74,11 +74,24 @@ def _excuse_light_tail(result: Estimate, found: audit.Audit, output: Layout) -> 
 
 @compiled("output", is_brief=always)
 def _finish(
-    result: Estimate, region: Region, found: audit.Audit, coverage: Array, goal: Goal, output: Layout
+    result: Estimate,
+    ratios: Ratios,
+    spent: Any,
+    found: audit.Audit,
+    coverage: Array,
+    goal: Goal,
+    output: Layout,
 ) -> Estimate:
     """Add what the audit found, and turn the integral over the box into the user's."""
+    region, stop = ratios.region, jax.lax.stop_gradient
+    sizes, factor = finite_or(jnp.abs(output.ravel(stop(result.value))), 0), region.factor
+    rounding = epsilon() * (2 + region.lower.size / 2) * sizes
+    found = found._replace(
+        errors=jnp.maximum(found.errors, rounding), scales=jnp.maximum(found.scales, sizes)
+    )
+    least = output.unravel_errors(ratios.least_errors(result.num_evaluations - spent))
     result = _excuse_light_tail(result, found, output)
-    factor, stop = region.factor, jax.lax.stop_gradient
+    result = dataclasses.replace(result, stderr=jax.tree.map(jnp.maximum, result.stderr, least))
     is_empty, is_nan = (
         jnp.any(region.lower == region.upper),
         jnp.isnan(region.lower) | jnp.isnan(region.upper),
@@ -122,23 +135,27 @@ def _integrate(
         sizes = Sizes.of(free, dim, f.output.size, spends_all=spends_all)
         inner, batches, spent = train(key, problem, flat, goal, sizes, progress)
         proposal = Bounded(inner, problem.box, layout)
+        is_level = host(inner.logits)[0] == 0
     else:
+        is_level = proposal is None
         proposal = Bounded(flat, problem.box, layout) if proposal is None else proposal
         if free >= 1024:
             count = 64 if free < 2**15 else 512
             (batches, coverage), spent = _pilot(key, problem, flat, proposal, count), 2 * count
     if batches is None:
         zeros: Any = np.zeros(f.output.size, real_dtype())
-        found = audit.Audit(np.full(dim, np.inf, real_dtype()), zeros, zeros, coverage, 0)  # type: ignore[arg-type]
+        found = audit.Audit(np.full(dim, np.inf, real_dtype()), zeros, zeros, zeros, coverage, 0)  # type: ignore[arg-type]
     else:
         found = audit.audit(problem, *batches)
-        spent = np.asarray(spent) + np.asarray(found.spent) if is_eager() else spent + found.spent
+        spent = host(spent) + host(found.spent)
     inner_goal = Goal() if spends_all else Goal(rtol=_MARGIN * goal.rtol, atol=_MARGIN * goal.atol)
-    ratios = Ratios(f, region, found.reach)
+    ratios = Ratios(f, region, found.reach, host(found.sizes) * (f.may_jump | (is_level == 0)))
     result = stream(
         final_key, proposal, ratios, f.output, inner_goal, budget, spent=spent, mesh=mesh, progress=progress
     )
-    return dataclasses.replace(_finish(result, region, found, coverage, goal, f.output), proposal=proposal)
+    return dataclasses.replace(
+        _finish(result, ratios, spent, found, coverage, goal, f.output), proposal=proposal
+    )
 
 
 def integrate(

@@ -115,7 +115,7 @@ class _Piece(NamedTuple):
 
 @pytree
 class Spline(Proposal):
-    """Its density is continuous and positive everywhere. It starts out equal to `flat`."""
+    """Its density is continuous and positive everywhere. It starts as `flat`, but for heavier far tails."""
 
     centre: Array  # (dim,): the middle knot
     log_slopes: Array  # (dim, num_bins): of the secants between knots

@@ -27,6 +27,7 @@ class Audit(NamedTuple):
     reach: Array  # along each axis, the |x| beyond which f has died out
     errors: Array  # for each output, to be added to its standard error
     scales: Array  # ∫|f| for each output
+    sizes: Array  # of |f / q| where the mass of each output is
     status: Array
     spent: Array
 
@@ -106,12 +107,19 @@ def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, _Clues]:
     lines = jnp.log(jnp.abs(trial.values[:, None, typical])) + slopes + jnp.log(4.4 * spread)[:, None]
     places, measures = _ladders(box)
     probes = _along_axes(x[:, typical], places) if len(x) <= _MAX_LADDER_DIM else x[:, :0]
-    found = Audit(reach, errors, jnp.exp(log_scales), status, jnp.asarray(probes.shape[1], real_dtype()))
-    top = x[:, trial.log_heights.argmax()]
+    sizes = finite_or(
+        jnp.exp(jax.nn.logsumexp(2 * trial.log_ratios, axis=1) - math.log(terms.size) - log_scales), 0
+    )
+    found = Audit(
+        reach, errors, jnp.exp(log_scales), sizes, status, jnp.asarray(probes.shape[1], real_dtype())
+    )
+    heights = trial.log_heights
+    top, usual = x[:, heights.argmax()], matmul(jnp.where(weights > 0, heights, 0), weights)
+    has_spike = (terms.max() > 4) | (heights.max() > usual + 3) | trial.is_invalid.any()
     limits = finite_or(jnp.stack([box.lower, box.upper], axis=1), 0)
     extremes = jnp.log(jnp.abs(jnp.stack([x.min(1), x.max(1)], axis=1) - limits))
     return found, _Clues(
-        probes, measures, extremes, x[:, typical], jax.nn.logsumexp(lines, axis=2), top, terms.max() > 4
+        probes, measures, extremes, x[:, typical], jax.nn.logsumexp(lines, axis=2), top, has_spike
     )
 
 

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
 from isopt._core.box import Box
-from isopt._core.control import compiled
+from isopt._core.control import compiled, is_eager
 from isopt._core.function import Function
 from isopt._core.pytrees import finite_or, pytree
 from isopt._sampling.sobol import Sobol
@@ -22,6 +23,11 @@ from isopt.proposals._base import Proposal
 def always(*args: Any, **kwargs: Any) -> bool:
     """For stages whose every run is brief."""
     return True
+
+
+def host(value: Any) -> Any:
+    """Outside `jit`, a NumPy value: arithmetic on it compiles nothing."""
+    return np.asarray(value) if is_eager() else value
 
 
 def log_heights(values: Array, log_scales: Array) -> Array:

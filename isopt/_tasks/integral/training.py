@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._core.control import compiled, is_eager, repeat_while, when
+from isopt._core.control import compiled, repeat_while, when
 from isopt._core.progress import report
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, select
 from isopt._sampling.stream import Goal
 from isopt._tasks.integral import bumps, peaks
-from isopt._tasks.integral.batches import Batch, Problem, Summary, always
+from isopt._tasks.integral.batches import Batch, Problem, Summary, always, host
 from isopt._tasks.integral.pool import best_weights, grain_for, pool
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import normal_quantile
@@ -100,7 +100,7 @@ def _survey(key: Array, problem: Problem, flat: Flat, sizes: Sizes) -> tuple[Any
         return *problem.draw(key, 300 + state[2], flat, sizes.trial), state[2] + 1
 
     def goes_on(state: tuple[Any, ...]) -> Array:
-        return (state[2] < sizes.max_surveys) & ~_host(state[1].values).any()
+        return (state[2] < sizes.max_surveys) & ~host(state[1].values).any()
 
     blank = _blank(problem, sizes.trial)
     return repeat_while(goes_on, again, (blank.y, blank, np.int32(0)))
@@ -136,7 +136,7 @@ def _fit_axes(key: Array, problem: Problem, spline: Spline, u: Array, survey: Ba
         spline = _refit(state.spline, state.tally)
         u, batch = problem.draw(key, 1 + state.rounds, spline, sizes.batch)
         found, least, stalls = _tally(spline, u, batch, state.least, state.stalls)
-        return _Axes(spline, batch, found, state.rounds + 1, least, _host(stalls))
+        return _Axes(spline, batch, found, state.rounds + 1, least, host(stalls))
 
     zero, infinity = np.int32(0), np.asarray(np.inf, real_dtype())
     state = _Axes(
@@ -163,15 +163,10 @@ def _fit_bumps(key: Array, problem: Problem, flat: Flat, found: peaks.Peaks, siz
         return climb, batch, rounds + 1, bumps.improve(climb, batch, may_add, width)
 
     def goes_on(state: tuple[Any, ...]) -> Array:
-        return (state[2] < sizes.max_rounds) & (_host(state[3].calm_rounds) < 6)
+        return (state[2] < sizes.max_rounds) & (host(state[3].calm_rounds) < 6)
 
     first = bumps.start(found, flat, width)
     return repeat_while(goes_on, one_round, (first, _blank(problem, sizes.batch), np.int32(0), first))[:3]
-
-
-def _host(value: Any) -> Any:
-    """Outside `jit`, a NumPy value: arithmetic on it compiles nothing."""
-    return np.asarray(value) if is_eager() else value
 
 
 def _blank(problem: Problem, size: int) -> Any:
@@ -250,7 +245,7 @@ def train(
         second = enter(contest._replace(spline=axes.spline), axes.batch, None, axes.rounds)
         if not has_bumps:
             return second
-        return when(~_host(second.is_settled), lambda: with_mixture(second, axes.batch), second)
+        return when(~host(second.is_settled), lambda: with_mixture(second, axes.batch), second)
 
-    final = when(~_host(contest.is_settled), with_adaptation, contest)
+    final = when(~host(contest.is_settled), with_adaptation, contest)
     return _winner(final), [survey, final.trial], final.spent
