@@ -232,19 +232,23 @@ class Spline(Proposal):
         moved = float(edges[1]) + (cells + share) * (self._step / _SUBDIVISIONS) + beyond
         knots = jnp.clip(self._match(True, moved, moved)[1], -100, 100)
         rises = jnp.maximum(jnp.diff(knots), 8 * epsilon() * jnp.maximum(jnp.abs(knots[:, 1:]), 0.1))
-        log_slopes = _keep_tails(jnp.log(rises / self._step), self._step)
+        log_slopes = _limit_tails(jnp.log(rises / self._step), 1 / 5, -1.5 * self._step)
         return dataclasses.replace(self, centre=knots[:, self._num_bins // 2], log_slopes=log_slopes)
 
+    def without_cliffs(self) -> Self:
+        """With tails that thin out gradually. At a cliff, the target's own tail becomes a spike of weight."""
+        return dataclasses.replace(self, log_slopes=-_limit_tails(-self.log_slopes, 1 / 6, -3.1 * self._step))
 
-def _keep_tails(log_slopes: Array, step: float) -> Array:
-    """Let the outer slopes fall only slowly. A tail that ends abruptly would hide what lies beyond it."""
-    count = log_slopes.shape[1] // 5
+
+def _limit_tails(rows: Array, share: float, least_change: float) -> Array:
+    """Raise the outer entries so that, outward, none falls fast. A tail that ends abruptly hides mass."""
+    count = int(share * rows.shape[1])
     if count == 0:
-        return log_slopes
-    fall = (1.5 * step * np.arange(count)).astype(real_dtype())
-    right = jax.lax.cummax(log_slopes[:, -count:] + fall, 1) - fall
-    left = jax.lax.cummax(log_slopes[:, :count] - fall, 1, reverse=True) + fall
-    return jnp.hstack([left, log_slopes[:, count:-count], right])
+        return rows
+    line = (least_change * np.arange(count)).astype(real_dtype())
+    right = jax.lax.cummax(rows[:, -count:] - line, 1) + line
+    left = jax.lax.cummax(rows[:, :count] + line, 1, reverse=True) - line
+    return jnp.hstack([left, rows[:, count:-count], right])
 
 
 def _extend(factors: Array, counts: Array, places: np.ndarray) -> Array:

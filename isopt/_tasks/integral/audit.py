@@ -37,7 +37,7 @@ class _Clues(NamedTuple):
     measures: Array
     extremes: Array  # the same measure of the trial's outermost draws
     anchors: Array  # typical points
-    log_lines: Array  # (outputs, dim): of ∫|f| along each axis through them
+    log_lines: Array  # (outputs, dim, anchors): of ∫|f| along each axis through them
     top: Array  # the draw with the largest |f|
     has_spike: Array
 
@@ -119,7 +119,7 @@ def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, _Clues]:
     limits = finite_or(jnp.stack([box.lower, box.upper], axis=1), 0)
     extremes = jnp.log(jnp.abs(jnp.stack([x.min(1), x.max(1)], axis=1) - limits))
     return found, _Clues(
-        probes, measures, extremes, x[:, typical], jax.nn.logsumexp(lines, axis=2), top, has_spike
+        probes, measures, extremes, x[:, typical], lines, top, has_spike
     )
 
 
@@ -137,7 +137,8 @@ def _judge_ends(
 ) -> Audit:
     """Near an end, distance · |f| is a power p of the distance. Over p, it is the mass that lies beyond."""
     shape = (*measures.shape, _ANCHORS)
-    masses = jnp.log(jnp.abs(values).reshape(-1, *shape).sum(-1)) + measures - log_lines[..., None, None]
+    relative = jnp.log(jnp.abs(values)).reshape(-1, *shape) - finite_or(log_lines, jnp.inf)[:, :, None, None]
+    masses = jax.nn.logsumexp(relative, axis=-1) - math.log(_ANCHORS) + measures
     # The last rung at which f could be computed, and the one before.
     last = jnp.cumprod(~is_invalid.reshape(shape).any(-1), axis=-1).sum(-1, keepdims=True) - 1
     rungs = jnp.maximum(jnp.concatenate([last - 1, last], axis=-1), 0)

@@ -23,7 +23,7 @@ from isopt.proposals._affine import Affine
 from isopt.proposals._base import normal_quantile
 from isopt.proposals._blend import Blend, as_logits
 from isopt.proposals._spline import Flat, Spline
-from isopt.proposals._vegas import DAMPING, FLOOR, NUM_BINS
+from isopt.proposals._vegas import DAMPING, NUM_BINS
 
 MIN_BUDGET = 8_000
 _MAX_MIXTURE_DIM = 64
@@ -128,7 +128,7 @@ def _tally(spline: Spline, u: Array, batch: Batch, least: Any, stalls: Any) -> t
 
 @compiled(is_brief=always)
 def _refit(spline: Spline, found: Any) -> Spline:
-    return spline.refitted(found, DAMPING, FLOOR)
+    return spline.refitted(found, DAMPING, 0.0).without_cliffs()  # the flat part is the floor
 
 
 def _fit_axes(key: Array, problem: Problem, spline: Spline, u: Array, survey: Batch, sizes: Sizes) -> _Axes:
