@@ -61,8 +61,10 @@ def _excuse_light_tail(result: Estimate, found: audit.Audit, output: Layout) -> 
     """Under a nearly perfect proposal, rare ratios of ordinary size look like a heavy tail.
 
     No ratio exceeds stderr · N by much. Where that bound is modest, a wider error bar covers the tail.
+    So it does where the audit has priced the singularity behind a tail that is only just heavy.
     """
-    bounds = jnp.maximum(found.scales * jnp.minimum(100 / result.num_evaluations, 1e-3), found.errors)
+    allowed = jnp.where(jnp.less(result.pareto_k, 0.7), 4, 1) * found.errors  # type: ignore[arg-type]
+    bounds = jnp.maximum(found.scales * jnp.minimum(100 / result.num_evaluations, 1e-3), allowed)
     sizes = jax.tree.leaves(output.unravel_errors(bounds))
     is_light = jnp.array(
         [jnp.all(e <= size + tiny()) for e, size in zip(jax.tree.leaves(result.stderr), sizes, strict=True)]

@@ -118,9 +118,7 @@ def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, _Clues]:
     has_spike = (terms.max() > 4) | (heights.max() > usual + 3) | trial.is_invalid.any()
     limits = finite_or(jnp.stack([box.lower, box.upper], axis=1), 0)
     extremes = jnp.log(jnp.abs(jnp.stack([x.min(1), x.max(1)], axis=1) - limits))
-    return found, _Clues(
-        probes, measures, extremes, x[:, typical], lines, top, has_spike
-    )
+    return found, _Clues(probes, measures, extremes, x[:, typical], lines, top, has_spike)
 
 
 def _unseen(masses: Array, measures: Array, extremes: Array, count: Any) -> Array:

@@ -35,7 +35,7 @@ _HANDICAPS = (0.7, 1.0, 1.1)
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """How much training may spend: about a fifth of a budget of 10⁵ or more."""
+    """How much training may spend: up to about a quarter of a budget of 10⁵ or more."""
 
     batch: int
     max_rounds: int
