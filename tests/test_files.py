@@ -4,12 +4,15 @@ import json
 import os
 import pickle
 import zipfile
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
+from support import assert_right
 
 import isopt
 from isopt._files.kinds import KINDS
@@ -55,6 +58,18 @@ def test_proposals_results_and_plain_values_come_back_the_same(key, path):
     isopt.save(str(path), key)
     assert isopt.load(str(path)) == key
     assert os.listdir(path.parent) == [path.name]
+
+
+def test_a_file_of_the_first_version_still_means_the_same():
+    saved = isopt.load(Path(__file__).with_name("fixtures") / "version_1.isopt")
+    assert_right(saved["result"], {"p": 2 / 7}, log_z=-np.log(30), stderr_below=1e-3)
+    x = np.array([[0.5, -1.0], [3.0, 2.0]])
+    truth = 0.75 * stats.multivariate_normal([1, 2], [[2, 1], [1, 2]]).pdf(x)
+    truth += 0.25 * stats.multivariate_t([0, 0], 9 * np.eye(2), df=4).pdf(x)
+    np.testing.assert_allclose(saved["mixture"].log_prob(x), np.log(truth), rtol=1e-5)
+    # These have no closed form, so the file holds the densities that they had when it was written.
+    for proposal, points, log_probs in saved["fitted"].values():
+        np.testing.assert_allclose(proposal.log_prob(points), log_probs, rtol=1e-3, atol=1e-3)
 
 
 def test_every_family_has_a_name_in_the_format():
