@@ -22,7 +22,13 @@ def judge(name, seed):
     errors = np.append(result.value - target.mean, result.log_z - target.log_z)
     z = float(np.max(np.abs(errors) / np.append(result.stderr, result.log_z_stderr)))
     verdict = isopt.Status(int(result.status)).name if not result.ok else "right" if z <= MAX_Z else "WRONG"
-    return name.replace("_", " "), target.dim, verdict, z if np.isfinite(z) else "no truth", float(result.num_evaluations)
+    return (
+        name.replace("_", " "),
+        target.dim,
+        verdict,
+        z if np.isfinite(z) else "no truth",
+        float(result.num_evaluations),
+    )
 
 
 def main():

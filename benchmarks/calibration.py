@@ -42,7 +42,10 @@ JOBS = {
         lambda seed: isopt.estimate(jax.random.key(seed), log_gamma, init=np.zeros(4)),
         special.digamma(SHAPES),
     ),
-    "estimate, two modes": (lambda seed: isopt.estimate(jax.random.key(seed), two_modes, init=np.zeros(3)), -2.0),
+    "estimate, two modes": (
+        lambda seed: isopt.estimate(jax.random.key(seed), two_modes, init=np.zeros(3)),
+        -2.0,
+    ),
     "integrate": (
         lambda seed: isopt.integrate(jax.random.key(seed), lorentzian, np.zeros(4), np.ones(4)),
         (WIDTHS * np.arctan(1 / WIDTHS)).prod(),
@@ -58,7 +61,9 @@ JOBS = {
 def coverage(solve, truth, runs):
     """The share of runs that are ok, then the share of their intervals that cover, at each level."""
     results = [result for result in jax.device_get([solve(seed) for seed in range(runs)]) if result.ok]
-    ends = np.array([[result.interval(level) for level in LEVELS] for result in results]).reshape(len(results), len(LEVELS), 2, -1)
+    ends = np.array([[result.interval(level) for level in LEVELS] for result in results]).reshape(
+        len(results), len(LEVELS), 2, -1
+    )
     return len(results) / runs, *((ends[:, :, 0] <= truth) & (truth <= ends[:, :, 1])).mean((0, 2))
 
 
@@ -66,7 +71,10 @@ def main():
     quick = parser(__doc__).parse_args().quick
     runs, names = (5, list(JOBS)[:1]) if quick else (200, JOBS)
     rates = {name: coverage(*JOBS[name], runs) for name in names}
-    print_table([f"{runs} runs", "ok", *(f"{level:.0%}" for level in LEVELS)], ([name, *row] for name, row in rates.items()))
+    print_table(
+        [f"{runs} runs", "ok", *(f"{level:.0%}" for level in LEVELS)],
+        ([name, *row] for name, row in rates.items()),
+    )
 
     figure, axes = plt.subplots(figsize=(4.5, 4))
     band = np.array(stats.binom.interval(0.95, runs, LEVELS)) / runs

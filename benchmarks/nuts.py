@@ -48,7 +48,9 @@ def nuts_costs(dim, log_density, draws):
 
 def isopt_cost(dim, log_density, tol):
     jax.clear_caches()
-    runs = [timed(isopt.estimate, jax.random.key(i), log_density, init=np.zeros(dim), tol=tol) for i in range(4)]
+    runs = [
+        timed(isopt.estimate, jax.random.key(i), log_density, init=np.zeros(dim), tol=tol) for i in range(4)
+    ]
     assert all(result.ok and result.converged for result, _ in runs)
     evaluations = np.mean([result.num_evaluations for result, _ in runs])
     return Cost(runs[0][1], np.median([seconds for _, seconds in runs[1:]]), float(evaluations))
@@ -57,11 +59,20 @@ def isopt_cost(dim, log_density, tol):
 def draw(ours, theirs, quick):
     figure, axes = plt.subplots(figsize=(7, 2.8))
     places = np.arange(len(ours))
-    bars = ("NUTS", theirs, "cold", "0.6"), ("isopt, first call", ours, "cold", "C0"), ("isopt, compiled", ours, "warm", "C9")
+    bars = (
+        ("NUTS", theirs, "cold", "0.6"),
+        ("isopt, first call", ours, "cold", "C0"),
+        ("isopt, compiled", ours, "warm", "C9"),
+    )
     for i, (label, costs, field, colour) in enumerate(bars):
         seconds = [getattr(cost[TOLERANCES[0]], field) for cost in costs.values()]
         axes.barh(places + 0.27 * (i - 1), seconds, 0.25, label=label, color=colour)
-    axes.set(xscale="log", xlabel="seconds on one core to an error of 0.001 sd", yticks=places, yticklabels=list(ours))
+    axes.set(
+        xscale="log",
+        xlabel="seconds on one core to an error of 0.001 sd",
+        yticks=places,
+        yticklabels=list(ours),
+    )
     axes.invert_yaxis()
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     save_figure(figure, "nuts", quick)
@@ -76,10 +87,14 @@ def main():
         theirs[name] = nuts_costs(*problem, 200 if quick else 4000)
     for tol in TOLERANCES[: 1 if quick else 2]:
         pairs = {name: list(zip(ours[name][tol], theirs[name][tol], strict=True)) for name in ours}
-        header = [f"{who} {what}" for what in ("cold s", "warm s", "evaluations") for who in ("isopt", "NUTS")]
+        header = [
+            f"{who} {what}" for what in ("cold s", "warm s", "evaluations") for who in ("isopt", "NUTS")
+        ]
         print_table([f"error {tol} sd", *header], ([name, *np.ravel(pair)] for name, pair in pairs.items()))
         gains = [geometric_mean(pair[i][1] / pair[i][0] for pair in pairs.values()) for i in range(3)]
-        print("NUTS / isopt, geometric mean: {:.3g} cold, {:.3g} warm, {:.3g} in evaluations\n".format(*gains))
+        print(
+            "NUTS / isopt, geometric mean: {:.3g} cold, {:.3g} warm, {:.3g} in evaluations\n".format(*gains)
+        )
     draw(ours, theirs, quick)
 
 

@@ -24,7 +24,10 @@ def _regression(design, y):
 
 
 def eight_schools():
-    y, log_sigma = jnp.array([28.0, 8, -3, 7, -1, 1, 18, 12]), jnp.log(jnp.array([15.0, 10, 16, 11, 9, 11, 10, 18]))
+    y, log_sigma = (
+        jnp.array([28.0, 8, -3, 7, -1, 1, 18, 12]),
+        jnp.log(jnp.array([15.0, 10, 16, 11, 9, 11, 10, 18])),
+    )
 
     def log_density(x):
         prior = normal(x[:8]).sum() + normal(x[8], 0, math.log(5)) + log_half_cauchy(x[9], 5)
@@ -58,5 +61,11 @@ def breast_cancer_logistic():
 
 POSTERIORS = {
     build.__name__.replace("_", " "): build
-    for build in (eight_schools, diabetes_linear, sunspots_autoregression, executions_poisson, breast_cancer_logistic)
+    for build in (
+        eight_schools,
+        diabetes_linear,
+        sunspots_autoregression,
+        executions_poisson,
+        breast_cancer_logistic,
+    )
 }

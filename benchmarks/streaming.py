@@ -22,7 +22,9 @@ def cheap(x):
 
 def streamed(log_density, proposal, draws):
     """Only the time matters here, and jit keeps a poor proposal from warning."""
-    run = jax.jit(lambda key: isopt.estimate(key, log_density, proposal=proposal, tol=0, max_evaluations=draws))
+    run = jax.jit(
+        lambda key: isopt.estimate(key, log_density, proposal=proposal, tol=0, max_evaluations=draws)
+    )
     return lambda: run(jax.random.key(0))
 
 
@@ -51,7 +53,13 @@ def against_the_likelihood(name, draws):
 
     ours = best_seconds(streamed(log_density, proposal, draws))
     theirs = min(alone(block, axis) for block in (64, 256, 1024) for axis in (0, 1))
-    return name, "the density alone, best of 6 layouts", draws / ours / 1e6, draws / theirs / 1e6, theirs / ours
+    return (
+        name,
+        "the density alone, best of 6 layouts",
+        draws / ours / 1e6,
+        draws / theirs / 1e6,
+        theirs / ours,
+    )
 
 
 def peak_megabytes(draws):
@@ -64,7 +72,9 @@ def main():
     # First, because a child inherits its parent's peak.
     sizes = (10**5,) if quick else (10**7, 10**8)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        print_table(["draws", "peak MB"], [(f"{size:,}", pool.apply(peak_megabytes, (size,))) for size in sizes])
+        print_table(
+            ["draws", "peak MB"], [(f"{size:,}", pool.apply(peak_megabytes, (size,))) for size in sizes]
+        )
     rows = [against_plain_jax(2**16 if quick else 2**22)]
     names = ["diabetes linear"] if quick else ["breast cancer logistic", "diabetes linear"]
     rows += [against_the_likelihood(name, 2**12 if quick else 2**17) for name in names]

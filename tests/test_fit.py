@@ -46,6 +46,11 @@ def test_finds_every_mode(key, weights, centres, scales):
     assert result.converged
 
 
+def test_a_mode_narrower_than_float32_resolves_is_reported(key):
+    with pytest.warns(ReliabilityWarning, match="float64"):
+        isopt.estimate(key, normals, init=ZEROS, args=mixture_args([1.0], [[1e4, 0]], 1e-4))
+
+
 def test_more_modes_than_components_is_reported(key):
     args = mixture_args([0.25] * 4, [[8, 8], [-8, 5], [3, -9], [-7, -7]], 0.5)
     with pytest.warns(ReliabilityWarning, match="max_modes"):
@@ -134,7 +139,7 @@ def unbounded(x, curvature, slope):
     [
         ([0, 1], 0, Status.IMPROPER),
         ([0, 1], 1, Status.IMPROPER),
-        ([-1, 1], 0, None),
+        ([-1, 1], 0, Status.IMPROPER),
         ([1, 1], np.nan, Status.NOT_FINITE),
     ],
     ids=["flat", "rising", "exploding", "NaN everywhere"],
@@ -143,7 +148,7 @@ def test_a_density_without_an_integral_ends_and_is_not_ok(key, curvature, slope,
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         result = isopt.estimate(key, unbounded, init=ZEROS, args=(np.array(curvature, float), float(slope)))
     assert not result.ok
-    assert status in (None, result.status)
+    assert result.status == status
     assert result.num_evaluations < 1e6
 
 

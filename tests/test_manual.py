@@ -15,13 +15,17 @@ ROOT = Path(__file__).parents[1]
 
 
 def code_of(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE))
+    return "\n".join(
+        re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    )
 
 
 def run(folder, *arguments):
     paths = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
     environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": paths}
-    done = subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=600
+    )
     assert done.returncode == 0, done.stderr[-3000:]
     return done
 
@@ -37,7 +41,9 @@ def test_readme(tmp_path):
 
 
 @pytest.mark.manual
-@pytest.mark.parametrize("page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_of(page)], ids=name_of)
+@pytest.mark.parametrize(
+    "page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_of(page)], ids=name_of
+)
 def test_docs_page(tmp_path, page):
     script = tmp_path / "page.py"
     script.write_text(code_of(page), encoding="utf-8")
@@ -48,6 +54,8 @@ SCRIPTS = [path for folder in ("examples", "benchmarks") for path in sorted(ROOT
 
 
 @pytest.mark.manual
-@pytest.mark.parametrize("script", [path for path in SCRIPTS if "__main__" in path.read_text(encoding="utf-8")], ids=name_of)
+@pytest.mark.parametrize(
+    "script", [path for path in SCRIPTS if "__main__" in path.read_text(encoding="utf-8")], ids=name_of
+)
 def test_script(tmp_path, script):
     assert run(tmp_path, script, "--quick").stdout

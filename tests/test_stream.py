@@ -119,6 +119,7 @@ def test_bounds_cut_a_given_proposal(key):
     [
         (lambda x: jnp.nan * x, None, Status.NOT_FINITE),
         (lambda x: jnp.where(x > 3, jnp.nan, -0.5 * x**2), None, Status.NOT_FINITE),
+        (lambda x: -0.5 * x**2 - 1e8, None, Status.UNRESOLVED_DENSITY),
         (lambda x: -jnp.inf + x, None, Status.ZERO_WEIGHTS),
         (lambda x: -0.5 * x**2, lambda x: x > 6, Status.NO_HITS),
         (lambda x: -0.5 * (x - 9) ** 2, None, Status.LOW_ESS),

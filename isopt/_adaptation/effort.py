@@ -53,3 +53,13 @@ def tolerable_waste(xp: Any, draws: Any, tol: Any, budget: Any) -> Any:
 def hopeless_waste(xp: Any, tol: Any, budget: Any) -> Any:
     """The variance, relative to exact draws, at which even the last proposal is not worth the budget."""
     return xp.where(tol > 0, xp.maximum(20 * budget * tol**2, 1000), math.inf)
+
+
+def scrutiny(xp: Any, tol: Any, rounds: Any, failures: Any) -> Any:
+    """The fewest draws that a run must take, whatever its error.
+
+    A flow can match the bulk so well that a few draws meet the tolerance, yet miss a tail. The odd
+    large weight shows that, but only in a long run. Each failed run is a reason to look harder.
+    """
+    usual = xp.minimum(0.1 / xp.maximum(tol, 1e-9) ** 2, 2**17)
+    return xp.where(rounds > 0, usual * 3.0 ** xp.clip(failures - 1, 0, 2), 0)

@@ -50,8 +50,8 @@ def _fit(
 ) -> Estimate:
     integrand, draws = Weighted(target.function.on(None), None, target.box), min(_TRIAL_DRAWS, budget // 10)
 
-    def trial(key: Array, proposal: Proposal, give_up: Any, spent: Any) -> Any:
-        goal, mesh = Goal(tol, give_up=give_up), target.function.mesh
+    def trial(key: Array, proposal: Proposal, goal: Goal, spent: Any) -> Any:
+        mesh = target.function.mesh
         return run(key, proposal, integrand, layout, goal, budget, spent=spent, max_draws=draws, mesh=mesh)
 
     search = Search(num_starts, spread, max_modes)

@@ -16,7 +16,7 @@ from isopt._adaptation.climb import Peaks, climb
 from isopt._adaptation.settle import Gaussian, num_probes, settle
 from isopt._adaptation.target import Target, apply
 from isopt._core.control import compiled
-from isopt._core.pytrees import real_dtype, select, take
+from isopt._core.pytrees import epsilon, real_dtype, select, take
 from isopt._core.status import Status, first_failure
 from isopt._sampling.sobol import Sobol
 from isopt.proposals._affine import Affine
@@ -56,6 +56,7 @@ class _State(NamedTuple):
     fruitless: Array
     retry: Array  # 1 if a unit normal at the start should be tried, 2 once it has been
     lost_mass: Array
+    has_peak: Array
     spent: Array
 
 
@@ -95,14 +96,15 @@ def _absorb(state: _State, new: Gaussian, origin: Array) -> tuple[_State, Array]
     from_new = jnp.linalg.norm(new.affine.inverse(found.affine.shift.T), axis=0)
     gaps = jnp.where(masses > -jnp.inf, jnp.maximum(to_new, from_new), jnp.inf)
     # A normal that drifted far from its peak slid along a ridge, and may have stopped short of another.
+    # So may one that an edge has stopped.
     drift = jnp.maximum(jax.vmap(_drift)(found.affine, state.origins), _drift(new.affine, origin))
-    gaps /= jnp.where(drift > _FAR, 2 * _FAR, 0.6 * _NEAR)
+    gaps /= jnp.where(drift > _FAR, 2 * _FAR, jnp.where(new.has_edge & found.has_edge, 1.6, 0.6) * _NEAR)
     is_twin = gaps.min() < 1
     place = jnp.where(is_twin, gaps.argmin(), masses.argmin())
     matters = new.log_mass > masses.max() - _NEGLIGIBLE
     is_kept = matters & (new.log_mass > masses[place])
     is_alone = jnp.where(masses > -jnp.inf, to_new, jnp.inf).min() > _FAR
-    lost = jnp.where(is_alone, jnp.minimum(new.log_mass, masses[place]), -jnp.inf)
+    lost = jnp.where(is_alone & ~is_twin, jnp.minimum(new.log_mass, masses[place]), -jnp.inf)
     is_here = is_kept & (jnp.arange(masses.size) == place)
 
     def put(old: Array, value: Array) -> Array:
@@ -164,6 +166,7 @@ def find_modes(
             peaks=peaks,
             frame=best.factor,
             is_open=peaks.values > -jnp.inf,
+            has_peak=state.has_peak | jnp.any(peaks.values > -jnp.inf),
             waves=state.waves + 1,
             is_fruitful=jnp.array(False),
             fruitless=jnp.int32(0),
@@ -205,7 +208,18 @@ def find_modes(
     points, closed = jnp.zeros((dim, num_starts)), jnp.zeros(num_starts, bool)
     peaks = Peaks(points, points[0], points + 1, closed)
     start = _State(
-        found, origins, peaks, unit.factor, closed, zero, closed[0], zero, zero, nothing, jnp.zeros(())
+        found,
+        origins,
+        peaks,
+        unit.factor,
+        closed,
+        zero,
+        closed[0],
+        zero,
+        zero,
+        nothing,
+        closed[0],
+        jnp.zeros(()),
     )
     return _summarise(jax.lax.while_loop(unfinished, explore, start))
 
@@ -217,9 +231,12 @@ def _summarise(state: _State) -> Modes:
     shares = jax.nn.softmax(jnp.where(is_used, jnp.maximum(found.log_mass, -1e30), -jnp.inf))
     # The masses are only lower bounds, so every mode gets some draws.
     logits = jnp.where(is_used, jnp.log(0.9 * shares + 0.1 / is_used.sum()), UNUSED)
-    widest = jnp.log(jnp.abs(take(found.affine, 0).factor).max())
+    main = take(found.affine, 0)
+    extent = jnp.log(jnp.maximum(jnp.abs(main.factor).max(), jnp.abs(main.shift).max()))
+    is_unresolved = jnp.any(jnp.exp(main.log_scale) < 0.5 * epsilon() * jnp.abs(main.shift))
     status = first_failure(
-        ((heaviest > -jnp.inf) & ~(widest < _MAX_LOG_SCALE), Status.IMPROPER),
+        ((heaviest > -jnp.inf) & ~(extent < _MAX_LOG_SCALE), Status.IMPROPER),
+        ((heaviest > -jnp.inf) & is_unresolved, Status.UNRESOLVED_DENSITY),
         (state.lost_mass > heaviest - _NEGLIGIBLE / 2, Status.MANY_MODES),
     )
     misfit = jnp.where(is_used, shares * found.misfit, 0).sum()
@@ -229,7 +246,7 @@ def _summarise(state: _State) -> Modes:
         is_used.sum(),
         misfit,
         (found.has_edge & is_used).any(),
-        jnp.any(state.peaks.values > -jnp.inf),
+        state.has_peak,
         status,
         state.spent,
     )

@@ -28,11 +28,12 @@ from isopt._core.pytrees import real_dtype
 from isopt._core.result import Estimate
 from isopt._core.status import Status
 from isopt._sampling.replay import Record
+from isopt._sampling.stream import Goal
 from isopt.proposals._base import Proposal
 from isopt.proposals._bounded import bounded
 
-# Runs a proposal: `(key, proposal, give_up, spent)`, where the last two are as in `stream.run`.
-Attempt = Callable[[Array, Proposal, Any, Any], tuple[Estimate, Record]]
+# Runs a proposal: `(key, proposal, goal, spent)`, where the last two are as in `stream.run`.
+Attempt = Callable[[Array, Proposal, Goal, Any], tuple[Estimate, Record]]
 
 _ROUNDS = len(effort.ROUND_STEPS)
 _POOR_SHARE = 0.1  # of effective draws
@@ -127,6 +128,10 @@ class _Refinement:
             xp.where(self.can_train(state), effort.tolerable_waste(xp, worth, self.tol, budget), last)
         )
 
+    def goal(self, state: _State) -> Goal:
+        least = effort.scrutiny(self.xp, self.tol, state.rounds, state.attempts)
+        return Goal(self.tol, give_up=self.tolerable_waste(state), min_draws=self.real(least))
+
     def wants_training(self, state: _State) -> Any:
         return self.can_train(state) & (state.waste > self.tolerable_waste(state))
 
@@ -159,7 +164,7 @@ class _Refinement:
         if self.affords_training:
             state = repeat_while(self.wants_training, self.train, state)
         proposal, key = bounded(state.proposal, self.target.box), self.keys[_ROUNDS + state.attempts]
-        result, record = outcome = self.attempt(key, proposal, self.tolerable_waste(state), state.spent)
+        result, record = outcome = self.attempt(key, proposal, self.goal(state), state.spent)
         status, gave_up, spent = self.host((result.status, record.gave_up, result.num_evaluations))
         draws, state = (
             spent - state.spent,
@@ -180,7 +185,7 @@ class _Refinement:
         waste = self.real(self.xp.expm1(self.xp.minimum(self.modes.misfit, 20)))
         if not self.eager:
             proposal = with_bodies(proposal, optional=True) if self.affords_training else proposal
-            inputs = self.keys[0], bounded(proposal, self.target.box), waste, self.modes.spent
+            inputs = self.keys[0], bounded(proposal, self.target.box), Goal(waste), self.modes.spent
             outcome = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.attempt, *inputs))
         return _State(proposal, zero, waste, self.modes.spent, zero, no, no, outcome)
 

@@ -86,6 +86,11 @@ class Status(enum.IntEnum):
         "The search found more separated modes than the proposal holds. Raise max_modes, "
         "or break the symmetry that makes them, for example by ordering labels.",
     )
+    UNRESOLVED_DENSITY = (
+        12,
+        "This precision cannot resolve the density: the log density is too large, or the target too narrow "
+        "for its distance from 0. Enable float64, or centre the log density and the parameters.",
+    )
     POOR_MIXING = (
         20,
         "The chain moved too seldom after its burn-in for its error to be known. Raise pool_size or "

@@ -82,12 +82,11 @@ class Source:
         x, log_q = self.proposal._draw(draw_key, self.plan.chunk) if u is None else self.proposal._push(u)
         return x, log_q, noise_key
 
-    def forgive(self, index: ArrayLike, log_q: Array, log_weights: Array, values: Array) -> Array:
+    def forgive(self, index: ArrayLike, x: Array, log_q: Array, log_weights: Array, values: Array) -> Array:
         """Give no weight to draws that overflowed only because lengthened tails sent them so far."""
-        if (u := self._unit(index)) is None or type(self.proposal)._is_remote is Proposal._is_remote:
+        if (u := self._unit(index)) is None or (is_remote := self.proposal._is_remote(u)) is None:
             return log_weights
         is_slight = log_weights < finite_or(log_weights, -jnp.inf).max() - _SLIGHT
-        overflowed = (
-            jnp.isnan(log_weights) | ~jnp.isfinite(log_q) | (is_slight & ~jnp.isfinite(values).all(0))
-        )
-        return jnp.where(self.proposal._is_remote(u) & overflowed, -jnp.inf, log_weights)
+        overflowed = jnp.isnan(log_weights) | (is_slight & ~jnp.isfinite(values).all(0))
+        is_lost = ~(jnp.isfinite(x).all(0) & jnp.isfinite(log_q))
+        return jnp.where(is_lost | (is_remote & overflowed), -jnp.inf, log_weights)

@@ -17,6 +17,7 @@ from isopt._core.layout import Layout
 from isopt._core.progress import report
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
+from isopt._core.status import Status, combine, first_failure
 from isopt._core.sums import Sums
 from isopt._sampling.replay import Integrand, Record, with_derivatives
 from isopt._sampling.source import MAX_DRAWS, MIN_DRAWS, Plan, Source
@@ -25,6 +26,7 @@ from isopt._weights.tails import diagnose
 from isopt.proposals._base import Proposal
 
 _MAX_TAIL = 192
+_COARSEST = 0.25  # nats between neighbouring log weights
 _BRIEF_WORK = 1.5e9
 _HOPELESS_DRAWS = 2**21  # an ESS of a few dozen by then will not recover
 _FORECAST_DRAWS = 2**14  # fewer say little about how many will be needed
@@ -40,6 +42,7 @@ class Goal(NamedTuple):
     rtol: Any = 0.0
     atol: Any = 0.0
     give_up: Any = math.inf
+    min_draws: Any = 0.0
 
 
 def as_budget(max_evaluations: Any, minimum: int = MIN_DRAWS) -> int:
@@ -117,7 +120,7 @@ def _accumulate(
         log_weights, values = integrand(x, log_q, key)
         if log_weights is None:
             return sums.add(jnp.zeros(plan.chunk), values)
-        return sums.add(source.forgive(index, log_q, log_weights, values), values)
+        return sums.add(source.forgive(index, x, log_q, log_weights, values), values)
 
     def run_round(state: _State) -> _State:
         first, last = ((edge - own_index + devices - 1) // devices for edge in (state.done, state.end))
@@ -130,14 +133,18 @@ def _accumulate(
         report(progress, "sampling", spent + draws, errors.stderr[min(output.size, 1) :].max())
         ess = safe_divide(sums.totals[0] ** 2, sums.squares[0])
         unseen = (ess < 30) | (jnp.all(errors.magnitude[1:] == 0) & (output.size > 0))
-        finished = jnp.where(unseen, draws >= _HOPELESS_DRAWS, excess <= 1)
+        finished = jnp.where(unseen, draws >= _HOPELESS_DRAWS, (excess <= 1) & (draws >= goal.min_draws))
         waste = draws * jnp.maximum(
             safe_divide(errors.stderr, jnp.append(1, errors.sd)).max() ** 2, 0.02 / ess
         )
         gives_up = (draws >= _FORECAST_DRAWS) & (waste > goal.give_up) & (excess > 2) & (done <= allowed // 4)
         finished = (finished & _has_tolerance(goal)) | gives_up | (sums.num_invalid > 0)
         octave = 1 << (31 - jax.lax.clz(done))
-        end = jnp.where((excess < 1.2) & (done == octave) & (done > 1), done + done // 2, 2 * octave)
+        end = jnp.where(
+            (excess < 1.2) & (draws >= goal.min_draws) & (done == octave) & (done > 1),
+            done + done // 2,
+            2 * octave,
+        )
         return _State(own, sums, done, jnp.where(finished, done, jnp.minimum(end, allowed)), gives_up)
 
     empty = Sums.empty(output.size, plan.replicates, plan.chunk)
@@ -191,16 +198,18 @@ def _run(
     converged = jnp.all((stderr <= _wanted(goal, sums, errors, output)) | is_constant)
     if is_weighted:  # an indicator that never fired may have a mean of 3/ESS
         stderr = jnp.where(jnp.append(False, never_hit), 1.5 / diagnosis.ess, stderr)
+    is_coarse = epsilon() * errors.magnitude[0] > _COARSEST
+    status = combine(first_failure((is_coarse, Status.UNRESOLVED_DENSITY)), diagnosis.status)
     result = Estimate(
         value=output.unravel(jnp.where(total > 0, sums.mean, jnp.nan)),
         stderr=output.unravel_errors(stderr[1:]),
-        status=diagnosis.status,
+        status=status,
         num_evaluations=spent + draws,
         log_z=sums.reference + jnp.log(total / draws) if is_weighted else None,
         log_z_stderr=stderr[0] if is_weighted else None,
         ess=diagnosis.ess if is_weighted else None,
         pareto_k=diagnosis.pareto_k,
-        converged=converged & _has_tolerance(goal) & (diagnosis.status == 0),
+        converged=converged & _has_tolerance(goal) & (status == Status.OK),
         dof=jnp.asarray(plan.replicates - 1, real_dtype()),
         num_invalid=sums.num_invalid,
     )

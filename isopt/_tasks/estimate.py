@@ -48,8 +48,7 @@ def _fit_and_stream(
     mesh: Mesh | None,
     progress: bool,
 ) -> Estimate:
-    def attempt(key: Array, proposal: Proposal, give_up: Any, spent: Any) -> Any:
-        goal = Goal(tol, give_up=give_up)
+    def attempt(key: Array, proposal: Proposal, goal: Goal, spent: Any) -> Any:
         return run(
             key,
             proposal,

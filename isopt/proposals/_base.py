@@ -97,9 +97,9 @@ class Proposal:
         """Whether the path gradient is valid: `_push` differentiates, and the density is continuous."""
         return True
 
-    def _is_remote(self, u: Array) -> Array:
-        """Which draws it sends, on purpose, so far beyond the target that overflow there is harmless."""
-        return jnp.zeros(u.shape[1], bool)
+    def _is_remote(self, u: Array) -> Array | None:
+        """If its tails are lengthened: which draws lie so far out that overflow there is harmless."""
+        return None
 
     def _log_choice(self, u: Array) -> Array:
         """The log probability of the discrete choices that `_push` makes, which have no path gradient."""

@@ -25,7 +25,7 @@ class Bounded(Proposal):
     def _has_path(self) -> bool:
         return self.inner._has_path
 
-    def _is_remote(self, u: Array) -> Array:
+    def _is_remote(self, u: Array) -> Array | None:
         return self.inner._is_remote(u)
 
     def _log_choice(self, u: Array) -> Array:

@@ -80,8 +80,9 @@ class Mixture(Proposal):
         edges = jnp.cumsum(jax.lax.stop_gradient(self.weights))
         return (jnp.minimum(u, 1 - epsilon()) * edges[-1] >= edges[:-1, None]).sum(0)
 
-    def _is_remote(self, u: Array) -> Array:
-        return jnp.stack([take(group, 0)._is_remote(u[1:][: group.unit_dim]) for group in self.groups]).all(0)
+    def _is_remote(self, u: Array) -> Array | None:
+        flags: list[Any] = [take(group, 0)._is_remote(u[1:][: group.unit_dim]) for group in self.groups]
+        return None if any(flag is None for flag in flags) else jnp.stack(flags).all(0)
 
     def _log_choice(self, u: Array) -> Array:
         chosen = self._choose(u[0])
