@@ -115,7 +115,7 @@ class Decoder:
             case ["scalar", int(number)]:
                 return self._array(number, False, in_proposal)[()]
             case ["key", int(number), str(impl)]:
-                return jax.random.wrap_key_data(self.read(number), impl=impl)
+                return jax.random.wrap_key_data(jnp.asarray(self.read(number)), impl=impl)
             case ["complex", real, imaginary]:
                 return complex(real, imaginary)
             case [str(tag), *items] if tag in _SEQUENCES:

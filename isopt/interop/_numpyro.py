@@ -123,7 +123,8 @@ def _inspect(model: Callable[..., Any], data: Split) -> tuple[Sites, Sites, list
                 improper.extend([name] * _is_improper(site["fn"]))
         return values, _unconstrain(model, args, kwargs, values)
 
-    return *jax.eval_shape(run, data), improper
+    values, point = jax.eval_shape(run, data)
+    return values, point, improper
 
 
 def _is_hashable(value: Any) -> bool:

@@ -133,7 +133,7 @@ def corner(
 
 
 @compiled()
-def _log_densities(target: Function, proposal: Proposal, x: Array) -> tuple[Array, Array]:
+def _log_densities(target: Function, proposal: Proposal, x: Any) -> tuple[Array, Array]:
     return target(x), proposal._log_density(x)
 
 

@@ -98,7 +98,7 @@ class Distribution(Proposal):
     @property
     def distribution(self) -> Any:
         """The library's own object, at the current `params`."""
-        arguments = () if self.held is None else (self.held.whole,)
+        arguments = [] if self.held is None else [self.held.whole]
         made = arguments[0] if self.build is None else self.build(self.params, *arguments)
         _restore_masks(made)
         return made
