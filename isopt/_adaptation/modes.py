@@ -117,8 +117,10 @@ def _absorb(state: _State, new: Gaussian, origin: Array) -> tuple[_State, Array]
 
 
 def _close_covered(state: _State) -> _State:
+    # A true peak one deviation from every other is a mode of its own.
+    reach = jnp.where(state.peaks.converged, 1, _NEAR)
     masses = state.found.log_mass
-    is_near = (_distances(state.found.affine, state.peaks.points, state.origins) < _NEAR) & (
+    is_near = (_distances(state.found.affine, state.peaks.points, state.origins) < reach) & (
         masses > -jnp.inf
     )[:, None]
     log_det = jnp.log(state.frame if state.frame.ndim == 1 else state.frame.diagonal()).sum()

@@ -20,7 +20,8 @@ from isopt._core.sums import clean
 from isopt._sampling.source import Source
 
 # A pytree that maps `(points, log_q, key)` to log weights `(n,)` and values `(outputs, n)`.
-# Log weights of None ask for the plain mean of the values.
+# Log weights of None ask for the plain mean of the values. It may also have the attributes
+# `may_jump`, `may_be_brief` and `least_errors(draws)`, which the streaming loop heeds.
 Integrand = Callable[[Array, Array, Array], tuple[Array | None, Array]]
 
 

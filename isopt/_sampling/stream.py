@@ -66,7 +66,9 @@ def _errors(sums: Sums, draws: Array, integrand: Integrand) -> _Errors:
     sd = sums.scale * jnp.sqrt(jnp.maximum(safe_divide(sums.spread, total) - offset**2, 0))
     if getattr(integrand, "may_jump", True):
         # At a step, all replicates may agree by chance, yet be off by one draw's worth.
-        stderr = jnp.maximum(stderr, jnp.append(0, sd) / draws)
+        stderr = jnp.maximum(stderr, jnp.append(0, sums.scale * safe_divide(sums.peaks[1:].max(1), total)))
+    if hasattr(integrand, "least_errors"):
+        stderr = jnp.maximum(stderr, jnp.append(0, integrand.least_errors(draws)))
     log_z = finite_or(sums.reference + jnp.log(total / draws), 0)
     return _Errors(stderr, jnp.append(1 + jnp.abs(log_z), jnp.hypot(sums.mean, sd)), sd)
 
