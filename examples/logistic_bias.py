@@ -2,7 +2,8 @@
 
 The data are scikit-learn's breast-cancer set (Wolberg, Mangasarian and Street, 1995), standardised,
 with a fifth held out. As in Cardoso et al. (2022), the prior is N(0, 20 I), and the proposal is the
-mean-field normal that maximises the evidence lower bound. `isopt.estimate` gives the reference.
+mean-field normal that maximises the evidence lower bound. Many draws from the far better
+proposal of `isopt.fit` give the reference.
 """
 
 import argparse
@@ -56,11 +57,15 @@ def main():
     options = argparse.ArgumentParser(description=__doc__)
     options.add_argument("--quick", action="store_true", help="a rough reference, and few replications")
     quick = options.parse_args().quick
-    keys = jax.random.split(jax.random.key(0), 3)
+    keys = jax.random.split(jax.random.key(0), 4)
 
-    reference = isopt.estimate(
-        keys[0], log_posterior, outputs, init=np.zeros(DIM), tol=0.05 if quick else 3e-3
+    fitted = isopt.fit(keys[0], log_posterior, init=np.zeros(DIM))
+    draws = isopt.sample(keys[3], log_posterior, fitted, 2**12 if quick else 2**18)
+    reference, check = jax.nn.softmax(draws.log_weights) @ jax.vmap(outputs)(draws.points), draws.expect()
+    print(
+        f"Reference: ok {check.ok}, ESS {check.ess:,.0f}, error of length {np.linalg.norm(check.stderr):.2g}."
     )
+
     start = isopt.proposals.normal(np.zeros(DIM))
     mean_field = isopt.adapt(
         keys[1],
@@ -70,15 +75,14 @@ def main():
         num_steps=500 if quick else 10_000,
         num_samples=32,
     ).proposal
-    print(f"Reference: ok {reference.ok}, error of length {np.linalg.norm(reference.stderr[:DIM]):.2g}.")
 
     print("| M | bias | SNIS | BR-SNIS | difference |\n|---|---|---|---|---|")
     for count in (32,) if quick else (32, 512):
-        run_keys = jax.random.split(keys[2], 50 if quick else 2000)
+        run_keys = jax.random.split(keys[2], 50 if quick else 1000)
         estimates, ess = jax.lax.map(
             lambda key, count=count: both_estimates(key, mean_field, count), run_keys
         )
-        report(np.asarray(estimates - reference.value, float), count)
+        report(np.asarray(estimates - reference, float), count)
         print(f"| {count} | median effective sample size | {np.median(ess):.1f} | | |")
 
 
