@@ -155,7 +155,9 @@ def _bridge(
     x, at_x = survey.rest.points.reshape(target.dim, -1), survey.rest.values.ravel()
     y, log_q = proposal._push(Sobol.of(key, proposal.unit_dim, REPLICATES).points(0, count // REPLICATES))
     at_y = _without_strays(y, target(y) - survey.offset, survey.train.points)
-    ratios = Sides((at_x - proposal._log_density(x)).reshape(shape), at_y - log_q)
+    # In its farthest tails a flow's own density overflows. Such a draw carries no mass.
+    own = jnp.where(jnp.isfinite(log_q), at_y - log_q, -jnp.inf)
+    ratios = Sides((at_x - proposal._log_density(x)).reshape(shape), own)
     features = Sides(_features(survey, x, at_x).reshape(-1, *shape), _features(survey, y, at_y))
     result, log_weights = optimal_bridge(
         ratios,
