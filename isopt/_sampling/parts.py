@@ -1,6 +1,6 @@
 """The integrands of target-aware estimates: Z and the signed parts of ∫fπ, for one target or several."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,9 @@ from isopt.proposals._base import Proposal
 class Units(NamedTuple):
     """For each target, guesses that bring its integrals near 1: w is divided by Z, and f is standardised."""
 
-    log_z: Array  # (targets,)
-    centre: Array  # (targets, outputs)
-    scale: Array
+    log_z: Any  # (targets,)
+    centre: Any  # (targets, outputs)
+    scale: Any
 
 
 class Part(NamedTuple):

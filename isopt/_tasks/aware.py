@@ -99,7 +99,7 @@ def _allocate(trials: list[Estimate], leverage: Array) -> Array:
 
 @compiled("output", "is_batch", "is_z_known", is_brief=lambda *_: True)
 def _combine(
-    runs: list[Estimate],
+    runs: list[Any],
     units: Units,
     found: Pilot,
     tol: Array,
@@ -107,7 +107,7 @@ def _combine(
     is_batch: bool,
     is_z_known: bool,
 ) -> Estimate:
-    means = sum(each.value for each in runs).reshape(len(units.log_z), -1)
+    means = jnp.stack([each.value for each in runs]).sum(0).reshape(len(units.log_z), -1)
     errors = jnp.linalg.norm(jnp.stack([each.stderr for each in runs]), axis=0).reshape(means.shape)
     z, z_error = (1 + 0 * errors[:, :1], 0 * errors[:, :1]) if is_z_known else (means[:, :1], errors[:, :1])
     ratio, z_error = means[:, 1:] / z, safe_divide(z_error, z)
@@ -198,7 +198,7 @@ def stream_parts(
         drawn = record.chunks * np.asarray(record.source.plan.chunk, dtype)
         return dataclasses.replace(result, value=result.value + change, num_evaluations=drawn)
 
-    shares, is_empty = jnp.ones(1), [False]
+    shares, is_empty = jnp.ones(1), [jnp.array(False)]
     if len(parts) > 1:
         trials = [run_part(*pair, 0.0, max(count, chunk)) for pair in zip(proposals, parts, strict=True)]
         trials = jax.lax.stop_gradient(trials)

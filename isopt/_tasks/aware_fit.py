@@ -73,7 +73,7 @@ class Fitted(NamedTuple):
 def fit_proposals(
     key: Array,
     problem: Problem,
-    start: Array,
+    start: Any,
     num_proposals: int,
     log_z: Array | None,
     *,

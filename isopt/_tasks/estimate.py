@@ -93,7 +93,12 @@ def _plain(
     if given is not None:
         return stream(key, given[0], integrand, output, Goal(tol), budget, **options)
     num_starts, spread, max_modes = as_search(Target(density, box), budget, *search)
-    shapes = {"layout": layout, "output": output, "num_starts": num_starts, "max_modes": max_modes}
+    shapes: dict[str, Any] = {
+        "layout": layout,
+        "output": output,
+        "num_starts": num_starts,
+        "max_modes": max_modes,
+    }
     return _fit_and_stream(key, integrand, start, spread, tol, budget=budget, **shapes, **options)
 
 

@@ -145,8 +145,8 @@ def _solve(
     if proposal is None:
         scale = _detached(log_z if whole is None else whole.log_z)
         aim = aim_at_event(aim_key, density, score, bulk, log_z=scale, spent=spent, **effort)
-        charted = (None, None) if bulk is None else (bulk.proposal, bulk.chart)
-        proposal, spent = Charted(aim.proposal, *charted, layout), on_host(aim.spent)
+        whole_proposal, chart = (None, None) if bulk is None else (bulk.proposal, bulk.chart)
+        proposal, spent = Charted(aim.proposal, whole_proposal, chart, layout), on_host(aim.spent)
         negligible = on_host(on_host(aim.log_mass) + _NEGLIGIBLE)
         # If the event was never seen, one more look is enough.
         withheld = on_host((on_host(aim.level) < 0) * (budget - 2 * spent).clip(0))
@@ -271,8 +271,8 @@ def probability(
     if not is_standard and (given is None or (log_z is None and _cover_of(given) is None)):
         least = min_bulk_budget(Target(density, box))
     capacity = BLOCK * math.ceil(as_count("max_regions", max_regions, 1, 4096) / BLOCK)
-    sizes = {"layout": layout, "is_standard": is_standard, "capacity": capacity}
-    options = {
+    sizes: dict[str, Any] = {"layout": layout, "is_standard": is_standard, "capacity": capacity}
+    options: dict[str, Any] = {
         "budget": as_budget(max_evaluations, least),
         "sobol": sobol,
         "mesh": mesh,

@@ -192,8 +192,10 @@ def _advance(state: Ascent, draws: _Draws, anchors: Patches, max_rounds: Array) 
     is_guide = (heavy > 4 * (weights**2).sum()) & (fitted.factor.shape[1] == dim)
     heaviest = Patches.round(u.T[index], jnp.where(is_guide, 0, UNUSED).astype(u.dtype))
     proposal = _with_guards(defended(fitted, ~has_arrived), anchors, heaviest, shares)
-    counters = (count.astype(jnp.int32) for count in (rounds, settled, stalled))
-    return Ascent(proposal, fitted, level, log_sums[0], is_flat, *counters, is_done, pool, sources)
+    rounds, settled, stalled = (count.astype(jnp.int32) for count in (rounds, settled, stalled))
+    return Ascent(
+        proposal, fitted, level, log_sums[0], is_flat, rounds, settled, stalled, is_done, pool, sources
+    )
 
 
 def ascend(
