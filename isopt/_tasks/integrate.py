@@ -131,7 +131,9 @@ def _integrate(
     if not is_eager():
         problem, proposal, goal = jax.lax.stop_gradient((problem, proposal, goal))
     flat, (key, final_key) = Flat.over(problem.box, layout), _split(key)
-    free, coverage, spent = budget - 2 * audit.max_evaluations(dim), np.int32(0), 0
+    free = budget - 2 * audit.max_evaluations(dim)
+    coverage: Any = np.int32(0)
+    spent: Any = 0
     batches: Any = None
     if proposal is None and free >= MIN_BUDGET:
         sizes = Sizes.of(free, dim, f.output.size, spends_all=spends_all)

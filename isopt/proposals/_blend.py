@@ -15,16 +15,12 @@ from isopt._core.control import when
 from isopt._core.layout import Layout
 from isopt._core.pytrees import epsilon, pytree, static
 from isopt.proposals._affine import Affine
-from isopt.proposals._base import Proposal, normal_quantile, standard_normal
-from isopt.proposals._mixture import UNUSED
+from isopt.proposals._base import normal_quantile, standard_normal
+from isopt.proposals._choice import Choice
 from isopt.proposals._spline import Flat, Spline
 
 _SQUEEZE = 1.3  # asinh(1.3 y) then follows the normal distribution function
 _LEAST = -1e30  # the log density of a part that is not used, or out of reach
-
-
-def as_logits(weights: Array) -> Array:
-    return jnp.maximum(jnp.log(weights), UNUSED)
 
 
 def _tail_rate(dim: int) -> float:
@@ -51,7 +47,7 @@ def _bump_density(bump: Affine, v: Array) -> Array:
 
 
 @pytree
-class Blend(Proposal):
+class Blend(Choice):
     """A mixture on all of space. Parts of weight zero cost nothing."""
 
     flat: Flat
@@ -59,19 +55,6 @@ class Blend(Proposal):
     bumps: Affine | None  # stacked
     logits: Array  # of the flat part, the spline, and each bump
     layout: Layout = static()
-
-    @property
-    def weights(self) -> Array:
-        """The probabilities of the flat part, the separable map, and each bump."""
-        return jax.nn.softmax(self.logits)
-
-    @property
-    def unit_dim(self) -> int:
-        return self.layout.size + 1
-
-    @property
-    def _has_path(self) -> bool:
-        return False
 
     def _with_bumps(self, fn: Callable[[], Array], otherwise: Array) -> Array:
         return otherwise if self.bumps is None else when(self.weights[2:].sum() > 0, fn, otherwise)

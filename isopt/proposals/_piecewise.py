@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from isopt._core.checks import check_finite
-from isopt._core.control import compiled, is_concrete
+from isopt._core.control import is_concrete
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, safe_divide, static, tiny
 from isopt._weights.estimators import relative_weights
-from isopt.proposals._base import Proposal
-from isopt.proposals._mixture import UNUSED, _as_logits
-from isopt.proposals._refit import as_share, as_terms
+from isopt.proposals._choice import Choice, as_logits
+from isopt.proposals._mixture import _as_logits
+from isopt.proposals._refit import Refittable
 from isopt.proposals._spline import find_bins
 from isopt.proposals._vegas import layout_of_limits
 
@@ -23,7 +23,7 @@ MAX_CELLS = 10_000
 
 
 @pytree
-class Piecewise(Proposal):
+class Piecewise(Choice, Refittable):
     """What `piecewise` returns. It has `weights`, the probability of each cell."""
 
     logits: Array
@@ -31,18 +31,7 @@ class Piecewise(Proposal):
     upper: Array = frozen()
     layout: Layout = static()
 
-    @property
-    def weights(self) -> Array:
-        """The probability of each cell."""
-        return jax.nn.softmax(self.logits)
-
-    @property
-    def unit_dim(self) -> int:
-        return self.layout.size + 1
-
-    @property
-    def _has_path(self) -> bool:
-        return False
+    _defaults = 0.0, 1e-3
 
     @property
     def _log_volumes(self) -> Array:
@@ -73,45 +62,16 @@ class Piecewise(Proposal):
         gap = jnp.maximum(epsilon() * jnp.maximum(jnp.abs(low), jnp.abs(high)), tiny())
         return jnp.clip(low + (high - low) * base[1:], low + gap, high - gap), self._log_heights[cells]
 
-    def refit(
-        self,
-        points: PyTree,
-        log_weights: Any,
-        values: PyTree = None,
-        *,
-        estimator: str | None = None,
-        damping: float = 0.0,
-        floor: float = 1e-3,
-    ) -> Self:
-        """The proposal with the optimal cell probabilities, pₖ ∝ √(|Aₖ| ∫_Aₖ g), estimated from draws.
-
-        A cell without draws keeps its probability.
-
-        Args:
-            points: Draws from this proposal, on axis 0 of every leaf.
-            log_weights: log π − log q at the draws.
-            values: f at the draws: an array or a pytree.
-            estimator: Whose variance to minimise: "z" (√g = π), "standard" (π‖f‖) or "snis"
-                (π‖f − I‖). By default "snis" with `values`, and "z" without.
-            damping: The share of the step, on the log scale, that is held back.
-            floor: The share of the probability that is spread evenly over the cells.
-        """
-        x, terms = as_terms(self.layout, points, log_weights, values, estimator)
-        return _refit(self, x, terms, as_share("damping", damping), as_share("floor", floor))
-
-
-@compiled()
-def _refit(proposal: Any, x: Array, log_terms: Array, damping: Array, floor: Array) -> Any:
-    proposal = jax.lax.stop_gradient(proposal)
-    cells, old = proposal._cells(x), proposal.weights
-    counts, squares = (
-        jax.ops.segment_sum(terms, cells, old.size)
-        for terms in (jnp.ones_like(log_terms), relative_weights(log_terms)[0] ** 2)
-    )
-    new, visited = old * safe_divide(squares, counts) ** ((1 - damping) / 2), counts > 0
-    new = jnp.where(visited, safe_divide(new, new.sum()) * (old * visited).sum(), old)
-    new = jnp.where(squares.sum() > 0, (1 - floor) * new + floor / old.size, old)
-    return dataclasses.replace(proposal, logits=jnp.maximum(jnp.log(new), UNUSED))
+    def _refitted(self, x: Array, log_terms: Array, damping: Array, floor: Array) -> Self:
+        cells, old = self._cells(x), self.weights
+        counts, squares = (
+            jax.ops.segment_sum(terms, cells, old.size)
+            for terms in (jnp.ones_like(log_terms), relative_weights(log_terms)[0] ** 2)
+        )
+        new, visited = old * safe_divide(squares, counts) ** ((1 - damping) / 2), counts > 0
+        # A cell without draws keeps its probability.
+        new = jnp.where(visited, safe_divide(new, new.sum()) * (old * visited).sum(), old)
+        return dataclasses.replace(self, logits=as_logits((1 - floor) * new + floor / old.size))
 
 
 def _check_cells(lower: np.ndarray, upper: np.ndarray) -> None:

@@ -5,7 +5,7 @@ in every cell, where t = √g / q. So a cell's probability is multiplied by √E
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,17 @@ from jax import Array
 from isopt._core.checks import as_log_weights, as_real, check_choice
 from isopt._core.control import compiled, is_concrete
 from isopt._core.layout import Layout
-from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype, safe_divide
+from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype, safe_divide, select
 from isopt._core.status import Status, first_failure, warn_unless_ok
 from isopt._core.sums import clean
 from isopt._weights.estimators import as_values, norm, relative_weights, weighted_mean
+from isopt.proposals._base import Proposal
 
 _BANDWIDTHS = (0.5, 1.5, 4.0, 10.0, 1e3)  # in bins
 _PRIOR_DRAWS = 0.25  # a bin that was hardly visited keeps its probability
 
 
-def as_share(name: str, value: Any) -> Any:
+def _as_share(name: str, value: Any) -> Any:
     """A number in [0, 1). It may be traced."""
     share = as_real(name, value)
     if share.shape != () or (is_concrete(share) and not 0 <= float(share) < 1):
@@ -49,7 +50,7 @@ def _log_terms(log_weights: Array, values: PyTree, estimator: str) -> tuple[Arra
     )
 
 
-def as_terms(
+def _as_terms(
     layout: Layout, points: PyTree, log_weights: Any, values: PyTree, estimator: str | None
 ) -> tuple[Array, Array]:
     """A user's draws as rows, and log(√g / q) at each. Invalid draws count as zero, with a warning."""
@@ -68,6 +69,48 @@ def as_terms(
     terms, status = _log_terms(log_weights, values, estimator)
     warn_unless_ok(status)
     return jax.lax.stop_gradient(layout.to_rows(points, "points")), terms
+
+
+class Refittable(Proposal):
+    """A family whose optimum follows from weighted draws, without gradients."""
+
+    _defaults: ClassVar[tuple[float, float]]  # of `damping` and `floor`
+
+    def refit(
+        self,
+        points: PyTree,
+        log_weights: Any,
+        values: PyTree = None,
+        *,
+        estimator: str | None = None,
+        damping: float | None = None,
+        floor: float | None = None,
+    ) -> Self:
+        """The proposal, moved toward the member of its family with the least variance.
+
+        Args:
+            points: Draws from this proposal, on axis 0 of every leaf.
+            log_weights: log π − log q at the draws.
+            values: f at the draws: an array or a pytree.
+            estimator: Whose variance to minimise: "z" (√g = π), "standard" (π‖f‖) or "snis"
+                (π‖f − I‖). By default "snis" with `values`, and "z" without.
+            damping: The share of the step, on the log scale, that is held back.
+            floor: The share of the probability that is spread everywhere.
+        """
+        x, terms = _as_terms(self.layout, points, log_weights, values, estimator)
+        damping = _as_share("damping", self._defaults[0] if damping is None else damping)
+        return _refit(
+            self, x, terms, damping, _as_share("floor", self._defaults[1] if floor is None else floor)
+        )
+
+    def _refitted(self, x: Array, log_terms: Array, damping: Array, floor: Array) -> Self:
+        raise NotImplementedError
+
+
+@compiled()
+def _refit(proposal: Any, x: Array, log_terms: Array, damping: Array, floor: Array) -> Any:
+    proposal = jax.lax.stop_gradient(proposal)
+    return select(log_terms.max() > -jnp.inf, proposal._refitted(x, log_terms, damping, floor), proposal)
 
 
 def effective_count(weights: Array) -> Array:

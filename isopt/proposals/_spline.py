@@ -282,7 +282,7 @@ def find_bins(edges: Array, x: Array) -> Array:
     last = edges.shape[1] - 2
     edges, x = jax.lax.stop_gradient((edges, x))
 
-    def halve(bins: Array, stride: Array) -> tuple[Array, None]:
+    def halve(bins: Array, stride: Any) -> tuple[Array, None]:
         trial = jnp.minimum(bins + stride, last)
         return jnp.where(x >= pick(edges, trial), trial, bins), None
 

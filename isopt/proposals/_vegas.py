@@ -10,56 +10,21 @@ from jax import Array
 
 from isopt._core.box import Box
 from isopt._core.checks import as_count
-from isopt._core.control import compiled, is_concrete
+from isopt._core.control import is_concrete
 from isopt._core.layout import Layout, point_layout
 from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, select, static
-from isopt.proposals._base import Proposal
 from isopt.proposals._bounded import Bounded
-from isopt.proposals._refit import as_share, as_terms, log_factors, tally
+from isopt.proposals._refit import Refittable, log_factors, tally
 from isopt.proposals._spline import Flat, Spline, find_bins, pick
 
 NUM_BINS = 64
 DAMPING = 0.1
-FLOOR = 2e-4
 
 
-class Vegas(Proposal):
+class Vegas(Refittable):
     """What `vegas` returns."""
 
-    def refit(
-        self,
-        points: PyTree,
-        log_weights: Any,
-        values: PyTree = None,
-        *,
-        estimator: str | None = None,
-        damping: float = DAMPING,
-        floor: float = FLOOR,
-    ) -> Self:
-        """One step of the fixed-point iteration qⱼ ∝ √(∫ g / Πᵢ≠ⱼ qᵢ dx₋ⱼ), along all axes at once.
-
-        The update is smoothed along each axis, and tempered while a few draws dominate.
-
-        Args:
-            points: Draws from this proposal, on axis 0 of every leaf.
-            log_weights: log π − log q at the draws.
-            values: f at the draws: an array or a pytree.
-            estimator: Whose variance to minimise: "z" (√g = π), "standard" (π‖f‖) or "snis"
-                (π‖f − I‖). By default "snis" with `values`, and "z" without.
-            damping: The share of the step, on the log scale, that is held back.
-            floor: The share of each marginal that is spread over the whole axis.
-        """
-        x, terms = as_terms(self.layout, points, log_weights, values, estimator)
-        return _refit(self, x, terms, as_share("damping", damping), as_share("floor", floor))
-
-    def _refitted(self, x: Array, log_terms: Array, damping: Array, floor: Array) -> Self:
-        raise NotImplementedError
-
-
-@compiled()
-def _refit(proposal: Any, x: Array, log_terms: Array, damping: Array, floor: Array) -> Any:
-    proposal = jax.lax.stop_gradient(proposal)
-    return select(log_terms.max() > -jnp.inf, proposal._refitted(x, log_terms, damping, floor), proposal)
+    _defaults = DAMPING, 2e-4
 
 
 @pytree

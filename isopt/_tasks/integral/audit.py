@@ -161,7 +161,7 @@ def _judge_poles(found: Audit, problem: Problem, clues: _Clues) -> Audit:
     room = jnp.minimum(jnp.minimum(top - box.lower, box.upper - top), 1 + jnp.abs(top))
     offsets = np.linspace(-1, 1, _ZOOM_POINTS, dtype=real_dtype())
 
-    def zoom(centre: Array, width: Array) -> tuple[Array, None]:
+    def zoom(centre: Array, width: Any) -> tuple[Array, None]:
         places = centre[:, None] + (room * width)[:, None] * offsets
         values, is_invalid = problem.evaluate(_along_axes(top[:, None], places))
         heights = jnp.where(is_invalid, jnp.inf, safe_divide(jnp.abs(values), found.scales[:, None]).max(0))

@@ -16,7 +16,8 @@ from isopt._core.pytrees import epsilon, matmul, real_dtype, safe_divide, select
 from isopt._tasks.integral.batches import Batch, always
 from isopt._tasks.integral.peaks import MAX_PEAKS, Peaks
 from isopt.proposals._affine import Affine
-from isopt.proposals._blend import Blend, as_logits, to_bump_space
+from isopt.proposals._blend import Blend, to_bump_space
+from isopt.proposals._choice import as_logits
 from isopt.proposals._refit import effective_count, temper
 from isopt.proposals._spline import Flat
 

@@ -21,7 +21,8 @@ from isopt._tasks.integral.batches import Batch, Problem, Summary, always, host
 from isopt._tasks.integral.pool import best_weights, grain_for, pool
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import normal_quantile
-from isopt.proposals._blend import Blend, as_logits
+from isopt.proposals._blend import Blend
+from isopt.proposals._choice import as_logits
 from isopt.proposals._spline import Flat, Spline
 from isopt.proposals._vegas import DAMPING, NUM_BINS
 
@@ -112,9 +113,9 @@ class _Axes(NamedTuple):
     spline: Spline
     batch: Batch  # drawn from it
     tally: Any
-    rounds: Array
-    least: Array  # the least relative variance so far
-    stalls: Array
+    rounds: Any
+    least: Any  # the least relative variance so far
+    stalls: Any
 
 
 @compiled(is_brief=always)
@@ -146,7 +147,7 @@ def _fit_axes(key: Array, problem: Problem, spline: Spline, u: Array, survey: Ba
         zero,
         infinity,
         zero,
-    )  # type: ignore[arg-type]
+    )
     return repeat_while(
         lambda state: (state.rounds < sizes.max_rounds) & (state.stalls < 2), one_round, state
     )
