@@ -52,7 +52,7 @@ FAMILIES = {
     "flow": lambda: shaken(proposals.flow(LOC, cov=COV)),
     "flow with safe tails": lambda: _with_tails(shaken(proposals.flow(LOC)), 0.42, optional=True),
     "bounded": in_box,
-    "vegas": lambda: shaken(proposals.vegas([-1.0, -np.inf], [3.0, 2.0])),
+    "vegas": lambda: shaken(proposals.vegas([-1.0, -3.0], [3.0, 2.0])),
     "classic vegas": lambda: shaken(proposals.vegas(-1.0, [2.0, 2.0], num_bins=3, smooth=False)),
     "piecewise": lambda: proposals.piecewise(
         [[-1, -3], [0, -3], [0, 1]], [[0, 2], [3, 1], [2, 2]], [1, 2, 3]

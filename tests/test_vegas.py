@@ -99,6 +99,12 @@ def test_the_floor_keeps_every_region_reachable(key, index):
     assert proposal.log_prob(np.stack([X, Y], -1))[20:-20, 20:-20].min() > np.log(1e-6)
 
 
+def test_the_density_on_a_half_line_integrates_to_one():
+    # It spans so many orders of magnitude that the grid must be even in log x.
+    x = np.exp(np.linspace(-80, 80, 16001))
+    assert (np.exp(vegas(0, np.inf).log_prob(x)) * x).sum() * 0.01 == pytest.approx(1, abs=1e-3)
+
+
 def test_the_first_draws_of_many_cover_the_box(key):
     first = vegas(0, [1, 1], smooth=False).sample(key, COUNT)[:100]
     assert min(stats.kstest(column, "uniform").pvalue for column in np.asarray(first).T) > 1e-3
