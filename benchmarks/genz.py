@@ -1,7 +1,8 @@
 """isopt.integrate beside vegas and SciPy's qmc_quad, on the six Genz families over the unit cube.
 
 The first table gives the relative RMSE and the seconds of a run at each budget. The second gives
-the seconds to a relative error of 1e-5. isopt is run to that tolerance. The others are extrapolated,
+the seconds to a relative error of 1e-5. isopt is run to that tolerance, and extrapolated at N^-1/2
+if it does not converge. The others are extrapolated
 at the rate that they show between the budgets, but at least N^-1/2. The last lines are geometric means.
 """
 
@@ -115,7 +116,7 @@ def main():
         a *= DIFFICULTY[family] / a.sum()
         truth, problem = exact(family, a, u), (index, a, u)
         to_target = functools.partial(
-            run_isopt, *problem, budgets[-1] if options.quick else 2**24, rtol=TARGET
+            run_isopt, *problem, budgets[-1] if options.quick else 2**22, rtol=TARGET
         )
         if dim not in compilation:
             compilation[dim] = timed(to_target, 0)[1] - timed(to_target, 0)[1]
@@ -127,6 +128,7 @@ def main():
             errors.append([family, dim, budget, *(cell for name in methods for cell in runs[name][i][:2])])
         if family in SMOOTH:
             error, seconds, converged = measure(to_target, truth, min(seeds, 2))
+            seconds *= 1 if converged else max(error / TARGET, 1) ** 2
             peers = [seconds_to_target(runs[name], budgets) for name in ("vegas", "qmc_quad")]
             races.append([family, dim, error, converged, seconds, *peers, peers[0] / seconds])
     columns = [f"{name} {what}" for name in methods for what in ("error", "s")]
