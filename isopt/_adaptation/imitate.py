@@ -40,7 +40,8 @@ def _change(proposal: Proposal, **values: Any) -> Proposal:
         return dataclasses.replace(proposal, groups=tuple(_change(g, **values) for g in proposal.groups))
     assert isinstance(proposal, Flow)
     ones = jnp.ones_like(proposal.tails)
-    return dataclasses.replace(proposal, **{k: v if v is None else v * ones for k, v in values.items()})
+    values = {name: value if value is None else value * ones for name, value in values.items()}
+    return dataclasses.replace(proposal, **values)
 
 
 def flows_of(frames: Affine, logits: Array | None, layout: Layout) -> Proposal:
@@ -118,7 +119,7 @@ def enrich(key: Array, frame: Affine, error: Array, train: Sample, test: Sample,
         proposal = flows_of(frame, None, layout)
         if float(error) > _GOOD_ENOUGH:
             found = cluster(train.points, test.points, frame, _MAX_COMPONENTS)
-            if int(found.count) > 1:
+            if int(found.size) > 1:
                 proposal = flows_of(found.frames, found.logits, layout)
                 error = _mixture_misfit(proposal, test)
         return train_on(key, proposal, train, test, False) if float(error) > _GOOD_ENOUGH else proposal

@@ -72,7 +72,7 @@ def best_normal(points: Array, held_out: Array, target: Target) -> tuple[Affine,
 class Clusters(NamedTuple):
     frames: Affine  # stacked; those in use come first
     logits: Array
-    count: Array
+    size: Array
 
 
 def _log_joint(frames: Affine, logits: Array, points: Array) -> Array:
@@ -119,7 +119,7 @@ def cluster(points: Array, held_out: Array, frame: Affine, size: int) -> Cluster
         scores = jnp.where(failed, jnp.inf, scores)
         chosen = scores.argmin()
         moved = shares[chosen] * sides[chosen]
-        shares = shares.at[chosen].add(-moved).at[old.count].set(moved)
+        shares = shares.at[chosen].add(-moved).at[old.size].set(moved)
 
         def improve(_: Array, fit: tuple[Affine, Array, Array]) -> tuple[Affine, Array, Array]:
             frames, logits = _maximise(z, fit[2])
@@ -130,13 +130,13 @@ def cluster(points: Array, held_out: Array, frame: Affine, size: int) -> Cluster
         score = jax.nn.logsumexp(_log_joint(frames, logits, test), axis=0).mean()
         is_better = score > old_score + _MIN_GAIN
         failed = failed.at[chosen].set(~is_better) | ~is_bimodal
-        return *select(is_better, (Clusters(frames, logits, old.count + 1), score), (old, old_score)), failed
+        return *select(is_better, (Clusters(frames, logits, old.size + 1), score), (old, old_score)), failed
 
     unit = Affine.identity(len(z), dense=True)
     units = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), unit)
     start = Clusters(units, jnp.full(size, UNUSED, z.dtype).at[0].set(0), jnp.int32(1))
     found = jax.lax.while_loop(
-        lambda state: (state[0].count < size) & ~state[2].all(),
+        lambda state: (state[0].size < size) & ~state[2].all(),
         split,
         (start, standard_normal(test).mean(), jnp.zeros(size, bool)),
     )[0]

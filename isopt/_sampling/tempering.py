@@ -20,12 +20,12 @@ class Ascent(NamedTuple):
     effort: Effort
     betas: Array  # padded with ones
     tilts: Array  # (temperatures, particles), after the moves at each
-    count: Array  # of the temperatures visited
+    visits: Array
     warmed: Array  # the points after the moves at β = 0
 
     @property
     def has_arrived(self) -> Array:
-        return self.betas[jnp.maximum(self.count - 1, 0)] >= 1
+        return self.betas[jnp.maximum(self.visits - 1, 0)] >= 1
 
 
 def _next_beta(beta: Array, tilt: Array) -> Array:
@@ -75,7 +75,7 @@ def ascend(
     size = count // groups
 
     def visit(state: Ascent) -> Ascent:
-        index, beta = state.count, state.betas[state.count]
+        index, beta = state.visits, state.betas[state.visits]
         move_key, pick_key = jax.random.split(jax.random.fold_in(key, index))
         steps = jnp.minimum(max_steps, jnp.floor((allowance - state.effort.spent) / count))
         swarm, effort = move(move_key, path, beta, state.swarm, state.effort, steps, kernel)
@@ -97,8 +97,8 @@ def ascend(
         )
 
     def unfinished(state: Ascent) -> Array:
-        is_done = state.betas[jnp.maximum(state.count - 1 - linger, 0)] >= 1
-        return ~is_done & (state.count <= last) & (state.effort.spent + count <= allowance)
+        is_done = state.betas[jnp.maximum(state.visits - 1 - linger, 0)] >= 1
+        return ~is_done & (state.visits <= last) & (state.effort.spent + count <= allowance)
 
     tilts = jnp.zeros((betas.size, count), swarm.tilt.dtype)
     return jax.lax.while_loop(

@@ -73,7 +73,8 @@ def _probabilities(evidences: list[tuple[Any, ...]], prior: Array, names: tuple[
     changes = jnp.abs(jax.nn.softmax(logits + jnp.stack([moves, -moves])) - value).max(0) / 2
     stderr = with_rounding(norm(changes.T), value)
     if names is not None:
-        return Estimate(*(dict(zip(names, part, strict=True)) for part in (value, stderr)), **fields)
+        values, stderrs = (dict(zip(names, part, strict=True)) for part in (value, stderr))
+        return Estimate(values, stderrs, **fields)
     return Estimate(value, stderr, **fields)
 
 

@@ -36,7 +36,8 @@ def correlation_time(terms: Array) -> Array:
     *batch, chains, length = terms.shape
     if length < 2:
         return jnp.ones(batch)
-    terms = jax.lax.stop_gradient(terms)
+    # Shift first: the rounding of a nearly constant series' mean would pass for correlation.
+    terms = jax.lax.stop_gradient(terms - terms[..., :1, :1])
     centred = terms - terms.mean((-2, -1), keepdims=True)
     centred = safe_divide(centred, jnp.abs(centred).max((-2, -1), keepdims=True))
     size = 2 << (length - 1).bit_length()

@@ -121,5 +121,5 @@ def log_mean(log_weights: Array) -> Estimate:
     stderr = norm(shares - 1 / REPLICATES) * math.sqrt(REPLICATES / (REPLICATES - 1))
     stderr = jnp.where(weights.sum() > 0, with_rounding(stderr, 1 + jnp.abs(result.log_z)), jnp.inf)
     stderr = jax.lax.stop_gradient(stderr)
-    changes = {"value": result.log_z, "stderr": stderr, "log_z_stderr": stderr}
+    changes: dict[str, Any] = {"value": result.log_z, "stderr": stderr, "log_z_stderr": stderr}
     return dataclasses.replace(result, dof=jnp.asarray(REPLICATES - 1.0), **changes)

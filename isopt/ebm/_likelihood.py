@@ -145,12 +145,12 @@ def _maximise(
         )
         return (index == 0) | ((index < max_rounds) & retries)
 
-    state = theta, jnp.int32(0), jnp.zeros((), real_dtype()), None
+    state: tuple[Any, ...] = theta, jnp.int32(0), jnp.zeros((), real_dtype()), None
     if not eager:
         state = *state[:3], jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, state)[3])
     theta, index, spent, result = repeat_while(unfinished, advance, state)
     status = first_failure(
-        (family.box is not None and ~fixed_family.box.contains(fixed_data).all(), Status.DRAWS_OUTSIDE),
+        (fixed_family.box is not None and ~fixed_family.box.contains(fixed_data).all(), Status.DRAWS_OUTSIDE),
         (result.status != 0, result.status),
         (~result.converged, Status.ITERATION_LIMIT),
     )

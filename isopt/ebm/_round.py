@@ -72,7 +72,7 @@ def _optimise(
         fell |= ~(_ess(log_weights) >= least)
         return value, (*select(~fell & (value <= lowest), (theta, value), (kept, lowest)), fell)
 
-    wrapped = optax.GradientTransformation(lambda theta: inner.init(objective.layout.unravel(theta)), update)  # type: ignore[arg-type]
+    wrapped = optax.GradientTransformation(lambda theta: inner.init(objective.layout.unravel(theta)), update)
     start = theta, jnp.full((), jnp.inf, theta.dtype), jnp.array(False)
     kept, _, fell = descend(jax.random.key(0), theta, loss, wrapped, steps, history=1, previous=start)[1]
     return kept[-1], fell[-1]

@@ -18,7 +18,7 @@ from isopt.normalizers._means import as_alike, as_estimate, is_ill_weighted, is_
 
 
 @compiled(is_brief=is_small)
-def _reciprocal(log_density: Array, log_auxiliary: Array, is_harmonic: Any) -> Estimate:
+def _reciprocal(log_density: Array, log_auxiliary: Any, is_harmonic: Any) -> Estimate:
     mean = log_mean(jnp.where(log_density == jnp.inf, jnp.nan, log_auxiliary - log_density))
     cause = first_failure(
         (jnp.any(log_density == -jnp.inf), Status.DRAWS_OUTSIDE),
@@ -50,7 +50,8 @@ def reciprocal(log_density: Any, log_auxiliary: Any, *, chains: bool = False) ->
     References:
         Gelfand and Dey (1994), Bayesian model choice: asymptotics and exact calculations.
     """
-    return _reciprocal(*as_alike(chains, log_density=log_density, log_auxiliary=log_auxiliary), False)._warn()
+    log_density, log_auxiliary = as_alike(chains, log_density=log_density, log_auxiliary=log_auxiliary)
+    return _reciprocal(log_density, log_auxiliary, False)._warn()
 
 
 def harmonic_mean(log_likelihood: Any, *, chains: bool = False) -> Estimate:

@@ -117,7 +117,7 @@ def _temper(
     model: _Model,
     sampler: Function,
     betas: Array,
-    max_steps: Array,
+    max_steps: Any,
     layout: Layout,
     pilot: str | None,
     particles: int,
@@ -144,12 +144,17 @@ def _temper(
             ),
         )
         effort = effort._replace(spent=effort.spent + spent, num_invalid=effort.num_invalid + invalid)
-        options = {"max_steps": max_steps, "groups": REPLICATES, "kernel": kernel, "progress": progress}
+        options: dict[str, Any] = {
+            "max_steps": max_steps,
+            "groups": REPLICATES,
+            "kernel": kernel,
+            "progress": progress,
+        }
         end = ascend(
             move_key, model, swarm, effort, jnp.append(betas, padding), adaptive=index == 0, **options
         )
         if pilot is not None:
-            curve = curve_of(end.tilts[jnp.minimum(jnp.arange(len(end.tilts)), end.count - 1)])
+            curve = curve_of(end.tilts[jnp.minimum(jnp.arange(len(end.tilts)), end.visits - 1)])
             betas = _schedule.spread_nodes(end.betas, curve, count, pilot)
         return (betas, end.effort.spent, end.effort.num_invalid), (end, y, status)
 
@@ -249,7 +254,7 @@ def temper(
         check_choice("schedule", schedule, _schedule.FIXED + _schedule.PILOTED)
         pilot = schedule if schedule in _schedule.PILOTED else None
         betas = _schedule.schedule(num_temperatures, "uniform" if pilot else schedule)
-        betas = np.sign(betas) if pilot else betas  # ones, for the pilot to overwrite
+        betas = jnp.sign(betas) if pilot else betas  # ones, for the pilot to overwrite
     else:
         betas = as_betas(schedule, "schedule")
     most = _MAX_NUMBERS // (max(betas.size, _PILOT_TEMPERATURES) + 8 * layout.size)

@@ -68,8 +68,10 @@ def _umbrella(
     key, draw_key = jax.random.split(key)
     x, log_auxiliary = auxiliary._draw(draw_key, count)
     swarm, effort = first_swarm(lambda x: (log_auxiliary, log_density(x)), x)
-    start = swarm, log_auxiliary, effort, finite_or(self_normalised(swarm.tilt - log_auxiliary, ()).log_z, 0)
-    (swarm, _, effort, _), (results, guesses) = jax.lax.scan(one_round, start, jax.random.split(key, rounds))
+    first: Any = self_normalised(swarm.tilt - log_auxiliary, ()).log_z
+    start: tuple[Any, ...] = swarm, log_auxiliary, effort, finite_or(first, 0)
+    end: Any = jax.lax.scan(one_round, start, jax.random.split(key, rounds))
+    (swarm, _, effort, _), (results, guesses) = end
     result = take(results, -1)
     converged = jnp.abs(result.value - guesses[-1]) <= _MAX_SHIFT
     status = first_failure(
