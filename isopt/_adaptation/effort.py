@@ -12,7 +12,9 @@ from isopt._adaptation.target import Target
 from isopt._adaptation.training import BATCH
 from isopt.proposals._layers import num_couplings
 
-ROUND_STEPS = (800, 1600, 3200, 6400)
+ROUND_STEPS = (700, 1100, 2400, 4800)
+# However even its weights, a flow may miss a far tail. Its error counts as at least this much waste.
+UNSEEN_WASTE = 0.02
 _COMPILE = 1e9  # a share of what compiling the training takes: later calls reuse it
 _LEAST_WASTE, _MOST_WASTE = 0.3, 1.5  # much waste means heavy tails, whose errors are hard to trust
 
@@ -35,13 +37,24 @@ def affordable_starts(target: Target, budget: int) -> int:
     return min(max(1 << max(budget // (500 * target.slope_cost), 1).bit_length() - 1, 8), 64)
 
 
+def _times(target: Target) -> tuple[float, float, float]:
+    """Of a draw from a normal, of what a flow adds to it, and of a step of training."""
+    dim, density = target.dim, 0.25 * target.function.program.work
+    flow = 50 + num_couplings(dim) * (60 + 8 * dim)
+    return density + dim * (8 + min(dim, 512) / 20), flow, 3e5 + BATCH * (3 * density + 6 * flow)
+
+
 def worth_training(target: Target) -> list[float]:
     """For each round of training, the number of draws that cost as much."""
-    dim, density = target.dim, 0.25 * target.function.program.work
-    normal, flow = dim * (8 + min(dim, 512) / 20), 50 + num_couplings(dim) * (60 + 8 * dim)
-    step = 3e5 + BATCH * (3 * density + 6 * flow)
-    first = (_COMPILE + ROUND_STEPS[0] * step + 2e5 * flow) / (density + normal)
-    return [first] + [steps * step / (density + normal + flow) for steps in ROUND_STEPS[1:]]
+    draw, flow, step = _times(target)
+    first = (_COMPILE + ROUND_STEPS[0] * step + 2e5 * flow) / draw
+    return [first] + [steps * step / (draw + flow) for steps in ROUND_STEPS[1:]]
+
+
+def needs_polish(target: Target, misfit: Any, tol: Any) -> Any:
+    """Whether a flow gets its second round, which mends the tails, however well the bulk fits."""
+    is_quick = ROUND_STEPS[1] * _times(target)[2] < 2 * _COMPILE
+    return (tol < 5e-3) & (is_quick | (misfit > 0.05 * target.dim))
 
 
 def tolerable_waste(xp: Any, draws: Any, tol: Any, budget: Any) -> Any:

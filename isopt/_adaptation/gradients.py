@@ -116,10 +116,12 @@ def surrogate(
     *,
     path: Any,
     sobol: bool = False,
+    widen: Callable[[Proposal], Proposal] = lambda proposal: proposal,
 ) -> tuple[Array, Batch]:
     """A loss whose value estimates the divergence, and whose gradient in the proposal estimates its gradient.
 
-    `path` chooses the form of the gradient. If it is traced, both forms are compiled.
+    `path` chooses the form of the gradient. If it is traced, both forms are compiled. `widen` gives the
+    proposal to draw from: the gradient still vanishes at q = π̄, but attends to where that one draws.
     """
     stop = jax.lax.stop_gradient
     proposal, (key, noise_key) = hold_frozen(proposal), (key, jax.random.fold_in(key, 1))
@@ -128,7 +130,7 @@ def surrogate(
     else:
         dim = proposal.unit_dim
         u = Sobol.of(key, dim).points(0, count) if sobol else open_uniform(key, (dim, count))
-        x = (stop(proposal) if path is False else proposal)._push(u)[0]
+        x = widen(stop(proposal) if path is False else proposal)._push(u)[0]
     point = stop(x)
 
     if path is False:

@@ -130,7 +130,12 @@ class _Refinement:
 
     def goal(self, state: _State) -> Goal:
         least = effort.scrutiny(self.xp, self.tol, state.rounds, state.attempts)
-        return Goal(self.tol, give_up=self.tolerable_waste(state), min_draws=self.real(least))
+        return Goal(
+            self.tol,
+            give_up=self.tolerable_waste(state),
+            min_draws=self.real(least),
+            least_waste=self.real((state.rounds > 0) * effort.UNSEEN_WASTE),
+        )
 
     def wants_training(self, state: _State) -> Any:
         return self.can_train(state) & (state.waste > self.tolerable_waste(state))
@@ -146,9 +151,8 @@ class _Refinement:
         proposal, share = train(
             key, self.target, start, steps, state.rounds == 0, has_edge, path, not self.eager
         )
-        # Small batches miss the tails, so a flow that is still improving is worse than it looks.
-        waste = 1 / self.host(share) - 1
-        waste = self.real(self.xp.where(state.rounds < 2, 3 * waste, waste))
+        polish = (state.rounds == 0) & effort.needs_polish(self.target, self.modes.misfit, self.tol)
+        waste = self.real(self.xp.where(polish, math.inf, 1 / self.host(share) - 1))
         spent = self.real(state.spent + steps * BATCH)
         return state._replace(proposal=proposal, rounds=state.rounds + 1, waste=waste, spent=spent)
 

@@ -26,6 +26,9 @@ from isopt.proposals._mixture import Mixture, stacked
 BATCH = 128
 BLOCK = 50  # steps over which the ESS is averaged
 _HIDDEN = 16
+# The last map's scales learn faster, since scale taken up before the couplings shortens their sight.
+_GEAR = 4.0
+_REVERSE_SHARE = 0.3
 
 
 def _map_flows(fn: Callable[[Flow], Flow], proposal: Proposal) -> Proposal:
@@ -66,6 +69,22 @@ def _with_tails(proposal: Proposal, rate: Any, *, optional: bool) -> Proposal:
     return _map_flows(change, proposal)
 
 
+def _geared(proposal: Proposal, gear: Any) -> Proposal:
+    def change(flow: Flow) -> Flow:
+        assert flow.body is not None
+        affine = dataclasses.replace(flow.body.affine, log_scale=gear * flow.body.affine.log_scale)
+        return dataclasses.replace(flow, body=dataclasses.replace(flow.body, affine=affine))
+
+    return _map_flows(change, proposal)
+
+
+def _two_sided(alpha: Array, share: Array, log_ratios: Array) -> gradients.Terms:
+    """Rényi's divergence is blind to draws that miss the target, so a robust share of reverse KL is added."""
+    terms = gradients.renyi_over_alpha(alpha, log_ratios)
+    pull = -jax.lax.rsqrt(1 + jnp.maximum(-log_ratios, 0) / 2) / log_ratios.size
+    return terms._replace(path=(1 - share) * terms.path + share * pull)
+
+
 @compiled("path", "optional", is_brief=lambda key, target, *_: target.is_cheap)
 def train(
     key: Array,
@@ -81,29 +100,36 @@ def train(
 
     α moves from near reverse KL, which is stable far from the target, to 1.5, which covers its tails.
     The score form is noisier, and meets edges, so it takes smaller steps toward α = 2.
-    The tails are lengthened only afterwards, or the flow would learn to undo that.
+    The tails are lengthened only afterwards, or the flow would learn to undo that. Later rounds draw
+    from the lengthened tails, to make the fit hold far out, where a plain batch seldom looks.
     `path=None` takes the path gradient unless `has_edge`.
     """
     use_path = ~has_edge if path is None else path
+    is_polish = jnp.logical_and(~is_first, use_path)
     lowest = jnp.where(is_first, jnp.where(use_path, 0.02, 0.4), 0.8)
 
     def loss(proposal: Proposal, key: Array, step: Array) -> tuple[Array, Array]:
         alpha = lowest + (jnp.where(use_path, 1.5, 2.0) - lowest) * jnp.minimum(step / (0.6 * steps), 1)
-        divergence = functools.partial(gradients.renyi_over_alpha, alpha)
+        rate = MIN_RATE + is_polish * safe_tails(target.dim)
+        widen = functools.partial(_with_tails, rate=rate, optional=False)
+        divergence = functools.partial(_two_sided, alpha, is_polish * _REVERSE_SHARE)
         value, batch = gradients.surrogate(
-            proposal, key, target, divergence, BATCH, path=use_path, sobol=True
+            _geared(proposal, _GEAR), key, target, divergence, BATCH, path=use_path, sobol=True, widen=widen
         )
         return value, batch.ess
 
     def rate(step: Any) -> Array:
         peak = (
-            jnp.where(is_first, 0.02, 0.01) * jnp.where(use_path, 1, 0.3) * min(1, (10 / target.dim) ** 0.5)
+            jnp.where(is_first, 0.02, 0.006) * jnp.where(use_path, 1, 0.3) * min(1, (10 / target.dim) ** 0.5)
         )
-        return peak * jnp.minimum((step + 1) / 20, jnp.exp(-7 * jnp.maximum(step / steps - 0.35, 0)))
+        return peak * jnp.minimum((step + 1) / 20, jnp.exp(-9 * jnp.maximum(step / steps - 0.5, 0)))
 
     optimizer = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(rate, b2=0.99))
     start = _with_tails(proposal, MIN_RATE, optional=False)
-    trained, ess, _ = descend(key, start, loss, optimizer, steps, history=BLOCK, flat=True)
+    trained, ess, _ = descend(
+        key, _geared(start, 1 / _GEAR), loss, optimizer, steps, history=BLOCK, flat=True
+    )
+    trained = _geared(trained, _GEAR)
     if isinstance(trained, Mixture) and isinstance(proposal, Mixture):
         # Training may starve a light mode, since few of its draws are in a batch.
         is_used = proposal.weights > 0

@@ -43,6 +43,7 @@ class Goal(NamedTuple):
     atol: Any = 0.0
     give_up: Any = math.inf
     min_draws: Any = 0.0
+    least_waste: Any = 0.0  # no variance is reported below this share of that of exact draws
 
 
 def as_budget(max_evaluations: Any, minimum: int = MIN_DRAWS) -> int:
@@ -56,7 +57,7 @@ class _Errors(NamedTuple):
     sd: Array  # of each output under the target
 
 
-def _errors(sums: Sums, draws: Array, integrand: Integrand) -> _Errors:
+def _errors(sums: Sums, draws: Array, integrand: Integrand, goal: Goal) -> _Errors:
     """Standard errors from the scatter of the replicates."""
     linear, total = sums.linear + sums.carry, sums.totals[0]
     replicates = linear.shape[1]
@@ -64,6 +65,7 @@ def _errors(sums: Sums, draws: Array, integrand: Integrand) -> _Errors:
     residuals = jnp.vstack([shares[0] - 1 / replicates, shares[1:] - offset[:, None] * shares[0]])
     stderr = jnp.append(1, sums.scale) * norm(residuals) * math.sqrt(replicates / (replicates - 1))
     sd = sums.scale * jnp.sqrt(jnp.maximum(safe_divide(sums.spread, total) - offset**2, 0))
+    stderr = jnp.maximum(stderr, jnp.append(1, sd) * jnp.sqrt(goal.least_waste / draws))
     if getattr(integrand, "may_jump", True):
         # At a step, all replicates may agree by chance, yet be off by one draw's worth.
         stderr = jnp.maximum(stderr, jnp.append(0, sums.scale * safe_divide(sums.peaks[1:].max(1), total)))
@@ -129,7 +131,7 @@ def _accumulate(
         own = jax.lax.fori_loop(first, last, add_chunk, state.own)
         sums, done = own.merged_over(all_axes()) if devices > 1 else own, state.end
         draws = done * jnp.asarray(plan.chunk, real_dtype())
-        errors = _errors(sums, draws, integrand)
+        errors = _errors(sums, draws, integrand, goal)
         reachable = jnp.maximum(_wanted(goal, sums, errors, output), epsilon() * errors.magnitude)
         excess = safe_divide(errors.stderr, reachable).max()
         report(progress, "sampling", spent + draws, errors.stderr[min(output.size, 1) :].max())
@@ -183,7 +185,7 @@ def _run(
     draws, total = chunks * jnp.asarray(plan.chunk, real_dtype()), sums.totals[0]
     rows = jnp.zeros((proposal.layout.size, 1))
     is_weighted = jax.eval_shape(lambda: fixed(rows, rows[0], key))[0] is not None
-    errors = _errors(sums, draws, integrand)
+    errors = _errors(sums, draws, integrand, goal)
     never_hit = errors.magnitude[1:] == 0
     diagnosis = diagnose(
         sums.peaks,

@@ -16,7 +16,7 @@ MIN_RATE = 0.02  # `stretch` is then the identity for all purposes; less would l
 _MAX_LOG_SCALE = 10.0
 # A layer sees its inputs up to this size. Further out, as in a funnel's mouth, they would
 # magnify the noise in its weights, and cut the tail short.
-_SIGHT = 6.0
+_SIGHT = 7.0
 _WIDE = 12.0  # half of the hidden units bend so gently that they are quadratics
 
 
