@@ -36,6 +36,7 @@ from isopt.proposals._bounded import bounded
 Attempt = Callable[[Array, Proposal, Goal, Any], tuple[Estimate, Record]]
 
 _ROUNDS = len(effort.ROUND_STEPS)
+_ATTEMPTS = _ROUNDS + 2
 _POOR_SHARE = 0.1  # of effective draws
 
 
@@ -152,7 +153,9 @@ class _Refinement:
             key, self.target, start, steps, state.rounds == 0, has_edge, path, not self.eager
         )
         polish = (state.rounds == 0) & effort.needs_polish(self.target, self.modes.misfit, self.tol)
-        waste = self.real(self.xp.where(polish, math.inf, 1 / self.host(share) - 1))
+        # Later rounds draw from the tails, so their batches say nothing of the waste. A run will.
+        waste = self.xp.where(state.rounds == 0, 1 / self.host(share) - 1, 0)
+        waste = self.real(self.xp.where(polish, math.inf, waste))
         spent = self.real(state.spent + steps * BATCH)
         return state._replace(proposal=proposal, rounds=state.rounds + 1, waste=waste, spent=spent)
 
@@ -175,9 +178,16 @@ class _Refinement:
             state._replace(outcome=outcome, attempts=state.attempts + 1, spent=spent),
         )
         is_settled = (status == Status.NOT_FINITE) | ((status == Status.OK) & ~gave_up)
-        if self.eager and not is_settled and self.should_anneal(state, self.host(result.ess) / draws):
+        share, pareto_k = self.host((result.ess, result.pareto_k))
+        share = share / draws
+        if self.eager and not is_settled and self.should_anneal(state, share):
             return self.anneal(state)._replace(waste=self.real(0))
-        return state._replace(is_final=is_settled | ~self.can_train(state), waste=self.real(math.inf))
+        # Behind a good flow, a borderline tail index is often noise, which a longer run settles.
+        is_borderline = (state.rounds == _ROUNDS) & (share > 0.5) & (pareto_k < 0.9) & ~gave_up
+        goes_on = self.can_train(state) | (
+            is_borderline & (state.attempts < _ATTEMPTS) & (spent < self.budget / 2)
+        )
+        return state._replace(is_final=is_settled | ~goes_on, waste=self.real(math.inf))
 
     def should_anneal(self, state: _State, share: float) -> bool:
         """Whether training has had its chance, and left the proposal poor."""
@@ -213,7 +223,7 @@ def refine(
     progress: bool = False,
 ) -> tuple[Estimate, Record]:
     """The last attempt's result, with its proposal. Fitting takes at most half of the budget."""
-    eager, count = is_eager(), 2 * _ROUNDS + 4
+    eager, count = is_eager(), _ROUNDS + _ATTEMPTS + 3
     if not eager:
         target, init, tol = jax.lax.stop_gradient((target, init, tol))
     keys = _keys(key, count) if eager else jax.random.split(key, count)
