@@ -50,5 +50,6 @@ def test_public_names_are_documented(name):
 
 def test_import_loads_no_extra_and_starts_no_backend():
     extras = {"matplotlib", "numpyro", "blackjax", "distrax", "flowjax", "arviz_base", "tqdm"}
-    code = f"import sys, jax, isopt; assert not {extras} & set(sys.modules); jax.config.update('jax_num_cpu_devices', 2)"
+    code = f"import sys, jax, isopt; assert not {extras} & set(sys.modules)"
+    code += "; jax.config.update('jax_num_cpu_devices', 2)"  # refused once a backend has started
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT.parent)

@@ -42,10 +42,10 @@ class _Curvature(NamedTuple):
         floor = 1e-12 * step_squares.mean(0), 1e-12 * fall_squares.mean(0)
         shape = jnp.sqrt(step_squares + floor[0]) * jax.lax.rsqrt(fall_squares + floor[1])
         diagonal = shape / (shape * fall**2).sum(0)
-        pairs = (
+        steps, falls = (
             jnp.concatenate([new[None], old[:-1]]) for new, old in ((step, self.steps), (fall, self.falls))
         )
-        curved = _Curvature(*pairs, step_squares, fall_squares, diagonal)
+        curved = _Curvature(steps, falls, step_squares, fall_squares, diagonal)
         # Where the density is straight or convex, reach further.
         straight = self._replace(diagonal=jnp.minimum(4 * self.diagonal, 1e30))
         return select((product > 0) & jnp.isfinite(diagonal).all(0) & (diagonal > 0).all(0), curved, straight)

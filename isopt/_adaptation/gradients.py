@@ -53,7 +53,7 @@ def renyi_over_alpha(alpha: ArrayLike, log_ratios: Array) -> Terms:
 
 
 def renyi(alpha: ArrayLike, log_ratios: Array) -> Terms:
-    return Terms(*(alpha * term for term in renyi_over_alpha(alpha, log_ratios)))
+    return Terms(*(term * alpha for term in renyi_over_alpha(alpha, log_ratios)))
 
 
 def forward_kl(log_ratios: Array) -> Terms:

@@ -5,7 +5,7 @@ in the user's units; later ones are whitened by the heaviest normal, and go on w
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ _MAX_LOG_SCALE = math.log(1e15)
 class Modes(NamedTuple):
     frames: Affine  # stacked, heaviest first
     logits: Array
-    count: Array
+    num_modes: Array
     misfit: Array
     has_edge: Array
     has_peak: Array  # whether any start found a finite value and slope
@@ -140,7 +140,7 @@ def _wants_wave(state: _State) -> Array:
 
 @compiled("num_starts", "max_modes", is_brief=lambda key, target, *_: target.is_cheap)
 def find_modes(
-    key: Array, target: Target, init: Array, spread: Array, budget: Array, num_starts: int, max_modes: int
+    key: Array, target: Target, init: Array, spread: Array, budget: Any, num_starts: int, max_modes: int
 ) -> Modes:
     """A mixture of normals for the target, within `budget` evaluations."""
     dim, init = target.dim, target.unconstrain(init)

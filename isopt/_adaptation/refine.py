@@ -106,7 +106,7 @@ class _Refinement:
     def normals(self, least: int = 1) -> Proposal:
         size = len(self.modes.logits)
         if self.eager:  # few sizes, so that new data seldom compile anew
-            count = max(int(self.modes.count), least)
+            count = max(int(self.modes.num_modes), least)
             size = min(size, 1 if count == 1 else max(1 << (count - 1).bit_length(), 4))
         return from_modes(self.modes, size, self.layout)
 
@@ -204,7 +204,7 @@ class _Refinement:
         return _State(proposal, zero, waste, self.modes.spent, zero, no, no, outcome)
 
 
-def _find_modes(key: Array, target: Target, init: Array, search: effort.Search, allowance: float) -> Modes:
+def _find_modes(key: Array, target: Target, init: Array, search: effort.Search, allowance: Any) -> Modes:
     funds = np.asarray(allowance, real_dtype())
     modes = find_modes(key, target, init, search.spread, funds, search.num_starts, search.max_modes)
     return jax.device_get(modes) if is_eager() else modes

@@ -63,7 +63,7 @@ class _Point(NamedTuple):
 
 
 def _measure(target: Target, mean: Array, factor: Array, log_det: Array) -> _Point:
-    z = _probes(len(mean)).astype(real_dtype())
+    z = jnp.asarray(_probes(len(mean)), real_dtype())
     values, slopes = target.value_and_slope(mean[:, None] + apply(factor, z), factor, jnp.asarray(0.03))
     slopes = jnp.where(jnp.isnan(slopes), -z, slopes)  # as if the normal were right there
     inside = values > -jnp.inf

@@ -217,7 +217,7 @@ def stage(fn: Callable[..., Any], layout: Layout, args: Any, name: str, *, keyed
     leaves, treedef = jax.tree.flatten((fn, tuple(map(lists_to_arrays, args))))
     fixed = [*_static_parts(treedef), *(leaf for leaf in leaves if not _is_operand(leaf))]
     signature = tuple(_abstract(leaf) if _is_operand(leaf) else _hashable(leaf) for leaf in leaves)
-    cache_key = treedef, signature, layout, keyed, real_dtype(), jax.config.jax_default_matmul_precision
+    cache_key = treedef, signature, layout, keyed, real_dtype(), jax.default_matmul_precision.value
     with _lock:
         trace = _traces.pop(cache_key, None)
     if trace is None or not trace.is_current(fixed):

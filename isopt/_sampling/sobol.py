@@ -82,7 +82,8 @@ class Sobol:
         _, dim, replicates = self.seeds.shape
         shift, factor, other = self.seeds[..., None]
         parts = _first_points(_directions(dim), size)[:, None] ^ shift, factor, other
-        return Chunks(*(jnp.broadcast_to(p, (dim, replicates, size)).reshape(dim, -1) for p in parts), size)
+        first, factor, other = (jnp.broadcast_to(p, (dim, replicates, size)).reshape(dim, -1) for p in parts)
+        return Chunks(first, factor, other, size)
 
     def points(self, index: ArrayLike, size: int) -> Array:
         """One chunk. In a loop, take `chunks` first."""

@@ -1,5 +1,6 @@
 """The one streaming loop: it draws chunks and adds them up until the error is small enough."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -166,7 +167,7 @@ def _run(
     integrand: Integrand,
     goal: Goal,
     spent: Array,
-    budget: Array,
+    budget: Any,
     plan: Plan,
     output: Layout,
     mesh: Mesh | None,
@@ -179,7 +180,9 @@ def _run(
     allowed = _round_down(jnp.clip((budget - spent) // plan.chunk, 1, plan.max_chunks).astype(jnp.int32))
     mesh = mesh if mesh is not None and mesh.size > 1 else None
     devices = 1 if mesh is None else mesh.size
-    loop = on_every_device(lambda *inputs: _accumulate(*inputs, output, devices, progress), mesh)
+    loop = on_every_device(
+        functools.partial(_accumulate, output=output, devices=devices, progress=progress), mesh
+    )
     sums, chunks, gave_up = loop(source, fixed, goal, spent, allowed)
 
     draws, total = chunks * jnp.asarray(plan.chunk, real_dtype()), sums.totals[0]

@@ -40,7 +40,7 @@ def _log_chi2(df: float, z: Array) -> Array:
     def clenshaw(pair: tuple[Array, Array], coefficient: Array) -> tuple[tuple[Array, Array], None]:
         return (coefficient + 2 * t * pair[0] - pair[1], pair[0]), None
 
-    (first, second), _ = jax.lax.scan(clenshaw, (0 * t, 0 * t), series[::-1], unroll=4)
+    (first, second), _ = jax.lax.scan(clenshaw, (0 * t, 0 * t), jnp.asarray(series[::-1]), unroll=4)
     return first - t * second
 
 

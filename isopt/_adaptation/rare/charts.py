@@ -121,7 +121,7 @@ def survey(target: Target, modes: Modes, count: int) -> Survey:
     frame = take(frames, jnp.where(is_separable[0], 0, 1))
     knots = _quantiles(_slices(target, frame, count))
     # Slices through one mode say nothing of the others, unless the inputs are independent.
-    is_single = modes.count == 1
+    is_single = modes.num_modes == 1
     plain = Chart(jnp.broadcast_to(jnp.linspace(-REACH, REACH, NUM_KNOTS), knots.shape), overall, target.box)
     chart = select(is_single | is_separable[0], Chart(knots, frame, target.box), plain)
     places = finite_or(chart.straighten(modes.frames.shift.T)[0].T, 0)
