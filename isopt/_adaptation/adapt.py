@@ -57,9 +57,20 @@ class Adaptation:
 
 
 @functools.lru_cache(maxsize=32)
-def default_optimizer(num_steps: int) -> optax.GradientTransformation:
+def _default_optimizer(num_steps: int) -> optax.GradientTransformation:
     # A short memory for the second moment lets steps recover once the first, large gradients pass.
     return optax.adam(optax.cosine_decay_schedule(0.05, num_steps, 0.01), b2=0.99)
+
+
+def as_optimizer(optimizer: Any, num_steps: int) -> optax.GradientTransformation:
+    """A user's optimiser, or for None the default."""
+    if optimizer is None:
+        return _default_optimizer(num_steps)
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an Optax optimiser, such as optax.adam(0.01), but got {optimizer!r:.60}."
+        )
+    return optimizer
 
 
 def judge_batches(batches: gradients.Batch, skipped: Array, count: int) -> Array:
@@ -143,10 +154,6 @@ def adapt(
     """
     check_choice("objective", objective, gradients.DIVERGENCES)
     steps, count = as_count("num_steps", num_steps, maximum=2**31 - 1), as_count("num_samples", num_samples)
-    if optimizer is not None and not all(hasattr(optimizer, part) for part in ("init", "update")):
-        raise TypeError(
-            f"optimizer must be an Optax optimiser, such as optax.adam(0.01), but got {optimizer!r:.60}."
-        )
     proposal, divergence = as_proposal(proposal), gradients.DIVERGENCES[objective]
     if not any(jax.tree.leaves(trainable(proposal))):
         raise ValueError(
@@ -156,7 +163,7 @@ def adapt(
     target = stage_scalar(log_density, proposal.layout, args).on(as_mesh(mesh))
     path = gradients.uses_path(gradient, proposal, target)
     gradients.check_batch(count, divergence, path)
-    optimizer = optimizer or default_optimizer(steps)
+    optimizer = as_optimizer(optimizer, steps)
     result = adapt_to(as_key(key), target, proposal, divergence, optimizer, steps, count, path, progress)
     warn_unless_ok(result.status)
     return Adaptation(as_given(result.proposal), result.history, result.status, result.num_skipped)

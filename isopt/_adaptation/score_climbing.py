@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from isopt._adaptation.adapt import Adaptation, History, default_optimizer, judge_batches
+from isopt._adaptation.adapt import Adaptation, History, as_optimizer, judge_batches
 from isopt._adaptation.descend import descend
 from isopt._adaptation.gradients import Batch
 from isopt._core.checks import as_count, as_key
@@ -98,9 +98,7 @@ def score_climbing(
     steps = as_count("num_steps", num_steps, maximum=2**31 - 1)
     size, proposal = as_count("pool_size", pool_size, maximum=MAX_POOL_SIZE), as_proposal(proposal)
     target = stage_scalar(log_density, proposal.layout, args)
-    optimizer = default_optimizer(steps) if optimizer is None else optimizer
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be an Optax optimiser, but got {optimizer!r:.60}.")
+    optimizer = as_optimizer(optimizer, steps)
     result = _climb(as_key(key), target, proposal, optimizer, steps, size)
     warn_unless_ok(result.status)
     return Adaptation(as_given(result.proposal), result.history, result.status, result.num_skipped)

@@ -22,12 +22,11 @@ from isopt._sampling.source import MAX_DRAWS, Plan, Source
 from isopt._sampling.weighted import Weighted
 from isopt._weights.estimators import norm, weighted_mean, with_rounding
 from isopt._weights.pools import normalise_pools
-from isopt._weights.tails import diagnose
+from isopt._weights.tails import diagnose_sums
 
 GROUPS = 16  # of records, whose scatter gives the error
 MAX_POOLS = 2**30
 MAX_POOL_SIZE = 2**24
-_MAX_TAIL = 192
 
 
 def pools_per_block(num_pools: int, pool_size: int, width: int) -> int:
@@ -127,15 +126,7 @@ def conclude(
     unused = jnp.sqrt(draws / plan.size / jnp.maximum(num_used, 1))
     least = jnp.minimum(sums.scale * safe_divide(jnp.sqrt(sums.squares[1:]), total) * unused, sd)
     never_hit = (sums.mean == 0) & (sd == 0)
-    diagnosis = diagnose(
-        sums.peaks,
-        sums.squares,
-        total,
-        num_samples=draws,
-        num_invalid=sums.num_invalid,
-        tail=min(plan.chunk // 5, _MAX_TAIL),
-        no_hits=jnp.all(never_hit) & (output.size > 0),
-    )
+    diagnosis = diagnose_sums(sums, draws, jnp.all(never_hit) & (output.size > 0))
     stderr = with_rounding(jnp.maximum(scatter, least), jnp.hypot(sums.mean, sd))
     stderr = jnp.where(never_hit, 1.5 * unused**2 / diagnosis.ess, stderr)  # as in the stream
     log_z = sums.reference + jnp.log(total / draws)

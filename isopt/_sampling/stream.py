@@ -23,10 +23,9 @@ from isopt._core.sums import Sums
 from isopt._sampling.replay import Integrand, Record, with_derivatives
 from isopt._sampling.source import MAX_DRAWS, MIN_DRAWS, Plan, Source
 from isopt._weights.estimators import norm, with_rounding
-from isopt._weights.tails import diagnose
+from isopt._weights.tails import diagnose_sums
 from isopt.proposals._base import Proposal
 
-_MAX_TAIL = 192
 _COARSEST = 0.25  # nats between neighbouring log weights
 _BRIEF_WORK = 1.5e9
 _HOPELESS_DRAWS = 2**21  # an ESS of a few dozen by then will not recover
@@ -190,16 +189,7 @@ def _run(
     is_weighted = jax.eval_shape(lambda: fixed(rows, rows[0], key))[0] is not None
     errors = _errors(sums, draws, integrand, goal)
     never_hit = errors.magnitude[1:] == 0
-    diagnosis = diagnose(
-        sums.peaks,
-        sums.squares,
-        total,
-        num_samples=draws,
-        num_invalid=sums.num_invalid,
-        tail=min(plan.chunk // 5, _MAX_TAIL),
-        no_hits=jnp.all(never_hit) & (output.size > 0),
-        judge_weights=is_weighted,
-    )
+    diagnosis = diagnose_sums(sums, draws, jnp.all(never_hit) & (output.size > 0), judge_weights=is_weighted)
     stderr = jnp.where(total > 0, with_rounding(errors.stderr, errors.magnitude), jnp.inf)
     is_constant = jnp.append(not is_weighted, errors.sd <= 4 * epsilon() * errors.magnitude[1:])
     converged = jnp.all((stderr <= _wanted(goal, sums, errors, output)) | is_constant)

@@ -11,8 +11,10 @@ from jax.typing import ArrayLike
 
 from isopt._core.pytrees import real_dtype, safe_divide, tiny
 from isopt._core.status import Status, first_failure
+from isopt._core.sums import Sums
 
 MIN_TAIL = 5  # exceedances that a Pareto fit needs
+_MAX_STREAMED_TAIL = 192
 _MIN_ESS = 20
 _MIN_HITS = 5
 
@@ -132,6 +134,20 @@ def diagnose(
         (few_hits, Status.FEW_HITS),
     )
     return Diagnosis(status, ess, jnp.where(total > 0, k.max(initial=-jnp.inf), jnp.inf))
+
+
+def diagnose_sums(sums: Sums, draws: Array, no_hits: ArrayLike, *, judge_weights: bool = True) -> Diagnosis:
+    """`diagnose`, given running sums. They keep one large term for each place in a chunk."""
+    return diagnose(
+        sums.peaks,
+        sums.squares,
+        sums.totals[0],
+        num_samples=draws,
+        num_invalid=sums.num_invalid,
+        tail=min(sums.peaks.shape[1] // 5, _MAX_STREAMED_TAIL),
+        no_hits=no_hits,
+        judge_weights=judge_weights,
+    )
 
 
 def diagnose_terms(

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from isopt import optimal
 from isopt._adaptation import gradients
-from isopt._adaptation.adapt import Adaptation, adapt_to, default_optimizer
+from isopt._adaptation.adapt import Adaptation, adapt_to, as_optimizer
 from isopt._adaptation.descend import descend
 from isopt._adaptation.fit import DEFAULT_BUDGET, as_start
 from isopt._adaptation.target import Target
@@ -231,11 +231,9 @@ def adapt(
         as_count("num_steps", num_steps, maximum=2**31 - 1),
         as_count("num_samples", num_samples, 2),
     )
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be an Optax optimiser, but got {optimizer!r:.60}.")
     given = as_proposal(proposal)
     target = stage_noisy(log_density, given.layout, args, f, mean)
-    optimizer = optimizer or default_optimizer(steps)
+    optimizer = as_optimizer(optimizer, steps)
     result = adapt_to(as_key(key), target, given, gradients.chi2, optimizer, steps, count, False)
     warn_unless_ok(result.status)
     return dataclasses.replace(result, proposal=as_given(result.proposal))
