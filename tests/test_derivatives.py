@@ -79,7 +79,7 @@ def test_draws_of_zero_weight_give_no_nan_and_memory_is_constant(key):
     assert program.memory_analysis().temp_size_in_bytes < 2e6  # for a budget of four billion draws
 
 
-@pytest.mark.manual  # compiles all of `fit` under a transformation
+@pytest.mark.slow  # compiles all of `fit` under a transformation
 def test_a_fitted_proposal_is_held_fixed(key):
     def log_z(theta):
         return isopt.estimate(key, log_joint, init=0.0, args=(theta,)).log_z

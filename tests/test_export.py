@@ -125,7 +125,7 @@ MORE_PARTS = {
 
 
 @pytest.mark.parametrize(
-    "name", [*PARTS, *(pytest.param(name, marks=pytest.mark.manual) for name in MORE_PARTS)]
+    "name", [*PARTS, *(pytest.param(name, marks=pytest.mark.slow) for name in MORE_PARTS)]
 )
 def test_it_lowers_without_callbacks_and_multiplies_at_full_precision(name, key, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # so that chunks have an accelerator's size

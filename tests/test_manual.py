@@ -1,6 +1,6 @@
 """The code in the README and the docs, the examples and the benchmarks all run.
 
-All but the README's are slow, so they run only with `pytest -m manual`.
+All but the README's are slow, so they run only with `pytest -m slow`.
 """
 
 import os
@@ -40,7 +40,7 @@ def test_readme(tmp_path):
     assert "NOT OK" not in done.stdout
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_of(page)], ids=name_of
 )
@@ -53,7 +53,7 @@ def test_docs_page(tmp_path, page):
 SCRIPTS = [path for folder in ("examples", "benchmarks") for path in sorted(ROOT.glob(f"{folder}/*.py"))]
 
 
-@pytest.mark.manual
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "script", [path for path in SCRIPTS if "__main__" in path.read_text(encoding="utf-8")], ids=name_of
 )
