@@ -82,7 +82,7 @@ def largest(terms: Array, count: int) -> Array:
     """The largest values of each row in falling order, relative to the first."""
     relative = safe_divide(terms, terms.max(-1, keepdims=True))
     # XLA has a fast top-k for float32 alone, and falls back on a full sort if later slices merge into it.
-    top, _ = jax.lax.optimization_barrier(jax.lax.top_k(relative.astype(jnp.float32), count))
+    top = jax.lax.optimization_barrier(jax.lax.top_k(relative.astype(jnp.float32), count)[0])
     return top.astype(terms.dtype)
 
 
