@@ -92,10 +92,11 @@ def trapezoid_error(betas: Array, curve: Curve) -> Array:
     return jnp.clip(((widths * curve.sd[1:]) ** 2 - (widths * curve.sd[:-1]) ** 2) / 12, -bound, bound).sum()
 
 
-def _is_inconsistent(betas: Array, values: Array, stderr: Array, curve: Curve) -> Array:
-    """Whether E falls between two temperatures, beyond noise. It cannot, as its slope is a variance."""
-    noise = with_rounding(jnp.hypot(stderr[1:], stderr[:-1]), curve.mean[1:])
-    return jnp.any(jnp.diff(curve.mean) < -8 * noise) & (values[0].size >= 30)
+def _is_inconsistent(values: Array, stderr: Array, curve: Curve) -> Array:
+    """Whether E falls between any two temperatures, beyond noise. It cannot, as its slope is a variance."""
+    noise = 6 * with_rounding(stderr, curve.mean)
+    highest = jax.lax.cummax(jax.lax.stop_gradient(curve.mean - noise))
+    return jnp.any(curve.mean + noise < highest) & (values[0].size >= 30)
 
 
 @compiled(is_brief=is_small)
@@ -112,7 +113,7 @@ def _thermodynamic(betas: Array, values: Array) -> Estimate:
     status = first_failure(
         (status != 0, status),
         (means.size.min() < MIN_EFFECTIVE, Status.FEW_DRAWS),
-        (_is_inconsistent(betas, values, means.stderr, curve), Status.DRAWS_MISMATCH),
+        (_is_inconsistent(values, means.stderr, curve), Status.DRAWS_MISMATCH),
         (~(jnp.abs(bias) <= stderr / 2), Status.COARSE_LADDER),
     )
     details = {"discretization_error": bias, "betas": betas, "mean": curve.mean, "variance": curve.sd**2}
@@ -164,7 +165,7 @@ def _stepping_stones(betas: Array, values: Array) -> Estimate:
         (status != 0, status),
         (failed.any(), jnp.where(is_ill_weighted(worst), Status.COARSE_LADDER, worst)),
         (
-            _is_inconsistent(betas, values, chain_mean(finite_or(values, 0)).stderr, curve),
+            _is_inconsistent(values, chain_mean(finite_or(values, 0)).stderr, curve),
             Status.DRAWS_MISMATCH,
         ),
     )
