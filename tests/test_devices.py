@@ -48,6 +48,7 @@ def test_four_devices_share_five_problems(results):
     assert_right(results["batch"], np.linspace(-1, 1, 5), stderr_below=2e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_each_other_and_with_the_truth(tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("JAX's CPU collectives listen at the host's name, which here is not loopback.")

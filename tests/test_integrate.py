@@ -157,6 +157,7 @@ def test_outputs_do_not_disturb_each_other(key):
     np.testing.assert_allclose(result.value["sizes"], truth["sizes"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_in_args_and_limits_under_jit_and_vmap(key):
     def integral(rate, lower, upper):
         # Far out, this formula is ∞ · 0.
