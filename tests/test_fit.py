@@ -92,6 +92,11 @@ def test_funnel_needs_a_flow_and_keeps_its_tails(key):
     assert_right(result, np.array([0.0, 4.0]), log_z=2 * LOG_2PI + math.log(2), stderr_below=6e-3)
 
 
+def test_a_mean_that_does_not_exist_is_not_ok(key):
+    with pytest.warns(ReliabilityWarning, match="expectation exists"):
+        isopt.estimate(key, lambda x: -jnp.log1p(x**2), init=0.0, max_evaluations=10**6)
+
+
 def test_hard_edge_that_was_not_declared(key):
     result = isopt.estimate(key, lambda x: jnp.where(x > 0, -x, -jnp.inf), init=0.0, tol=3e-3)
     assert_right(result, 1.0, log_z=0.0, stderr_below=3.2e-3)

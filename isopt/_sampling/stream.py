@@ -18,7 +18,7 @@ from isopt._core.layout import Layout
 from isopt._core.progress import report
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
-from isopt._core.status import Status, combine, first_failure
+from isopt._core.status import Status, first_failure
 from isopt._core.sums import Sums
 from isopt._sampling.replay import Integrand, Record, with_derivatives
 from isopt._sampling.source import MAX_DRAWS, MIN_DRAWS, Plan, Source
@@ -26,6 +26,7 @@ from isopt._weights.estimators import norm, with_rounding
 from isopt._weights.tails import diagnose_sums
 from isopt.proposals._base import Proposal
 
+_NO_WEIGHT = 1e-7  # relative to a typical one
 _COARSEST = 0.25  # nats between neighbouring log weights
 _BRIEF_WORK = 1.5e9
 _HOPELESS_DRAWS = 2**21  # an ESS of a few dozen by then will not recover
@@ -84,6 +85,15 @@ def _wanted(goal: Goal, sums: Sums, errors: _Errors, output: Layout) -> Array:
             jax.tree.map(lambda v: abs(v) * (0.7 + 0.7j if jnp.iscomplexobj(v) else 1), whole)
         )
     return jnp.append(goal.tol, jnp.maximum(jnp.maximum(goal.tol * errors.sd, goal.rtol * size), goal.atol))
+
+
+def _diverges(sums: Sums, share: Array) -> Array:
+    """Whether, under a proposal close to the target, an output's variance lies where there is no weight.
+
+    Very long tails keep the terms bounded even for a mean that does not exist, up to where floats end.
+    """
+    relative_weight = safe_divide(sums.squares[1:] * sums.totals[0], sums.spread * sums.squares[0])
+    return (share > 0.7) & jnp.any((sums.spread > 0) & (relative_weight < _NO_WEIGHT))
 
 
 def _has_tolerance(goal: Goal) -> Any:
@@ -196,7 +206,11 @@ def _run(
     if is_weighted:  # an indicator that never fired may have a mean of 3/ESS
         stderr = jnp.where(jnp.append(False, never_hit), 1.5 / diagnosis.ess, stderr)
     is_coarse = epsilon() * errors.magnitude[0] > _COARSEST
-    status = combine(first_failure((is_coarse, Status.UNRESOLVED_DENSITY)), diagnosis.status)
+    status = first_failure(
+        (is_coarse, Status.UNRESOLVED_DENSITY),
+        (diagnosis.status != Status.OK, diagnosis.status),
+        (is_weighted and _diverges(sums, diagnosis.ess / draws), Status.HEAVY_TAIL),
+    )
     result = Estimate(
         value=output.unravel(jnp.where(total > 0, sums.mean, jnp.nan)),
         stderr=output.unravel_errors(stderr[1:]),
