@@ -20,7 +20,8 @@ def judge(name, seed):
     result = jax.device_get(result)
     jax.clear_caches()
     errors = np.append(result.value - target.mean, result.log_z - target.log_z)
-    z = float(np.max(np.abs(errors) / np.append(result.stderr, result.log_z_stderr)))
+    with np.errstate(invalid="ignore"):
+        z = float(np.max(np.abs(errors) / np.append(result.stderr, result.log_z_stderr)))
     verdict = isopt.Status(int(result.status)).name if not result.ok else "right" if z <= MAX_Z else "WRONG"
     return (
         name.replace("_", " "),
