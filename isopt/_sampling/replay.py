@@ -19,9 +19,9 @@ from isopt._core.result import Estimate
 from isopt._core.sums import clean
 from isopt._sampling.source import Source
 
-# A pytree that maps `(points, log_q, key)` to log weights `(n,)` and values `(outputs, n)`.
-# Log weights of None ask for the plain mean of the values. It may also have the attributes
-# `may_jump`, `may_be_brief` and `least_errors(draws)`, which the streaming loop heeds.
+# A pytree that maps points `(dim, n)`, their log q `(n,)` and a key to log weights `(n,)` and values
+# `(outputs, n)`. Log weights of None ask for the plain mean of the values. Derivatives are taken in
+# its leaves. The call is the whole contract: what else is known of the values goes in the `Goal`.
 Integrand = Callable[[Array, Array, Array], tuple[Array | None, Array]]
 
 

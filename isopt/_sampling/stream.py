@@ -31,6 +31,7 @@ _COARSEST = 0.25  # nats between neighbouring log weights
 _BRIEF_WORK = 1.5e9
 _HOPELESS_DRAWS = 2**21  # an ESS of a few dozen by then will not recover
 _FORECAST_DRAWS = 2**14  # fewer say little about how many will be needed
+_RESOLVING_DRAWS = 2**15  # more resolve the steep flanks that a proposal adds to a continuous function
 
 
 class Goal(NamedTuple):
@@ -45,6 +46,9 @@ class Goal(NamedTuple):
     give_up: Any = math.inf
     min_draws: Any = 0.0
     least_waste: Any = 0.0  # no variance is reported below this share of that of exact draws
+    # At a step in the values, all replicates may agree by chance, yet be off by one draw's worth.
+    may_jump: Any = True  # False where the user's function is known to be continuous
+    steps: Any = 0.0  # for each output, the size of a step that the draws may not have met
 
 
 def as_budget(max_evaluations: Any, minimum: int = MIN_DRAWS) -> int:
@@ -58,7 +62,7 @@ class _Errors(NamedTuple):
     sd: Array  # of each output under the target
 
 
-def _errors(sums: Sums, draws: Array, integrand: Integrand, goal: Goal) -> _Errors:
+def _errors(sums: Sums, draws: Array, goal: Goal) -> _Errors:
     """Standard errors from the scatter of the replicates."""
     linear, total = sums.linear + sums.carry, sums.totals[0]
     replicates = linear.shape[1]
@@ -67,11 +71,10 @@ def _errors(sums: Sums, draws: Array, integrand: Integrand, goal: Goal) -> _Erro
     stderr = jnp.append(1, sums.scale) * norm(residuals) * math.sqrt(replicates / (replicates - 1))
     sd = sums.scale * jnp.sqrt(jnp.maximum(safe_divide(sums.spread, total) - offset**2, 0))
     stderr = jnp.maximum(stderr, jnp.append(1, sd) * jnp.sqrt(goal.least_waste / draws))
-    if getattr(integrand, "may_jump", True):
-        # At a step, all replicates may agree by chance, yet be off by one draw's worth.
-        stderr = jnp.maximum(stderr, jnp.append(0, sums.scale * safe_divide(sums.peaks[1:].max(1), total)))
-    if hasattr(integrand, "least_errors"):
-        stderr = jnp.maximum(stderr, jnp.append(0, integrand.least_errors(draws)))
+    largest_draw, step = sums.scale * safe_divide(sums.peaks[1:].max(1), total), goal.steps / draws
+    faded_step = step * jnp.minimum(1, _RESOLVING_DRAWS / draws)
+    one_draw = jnp.where(goal.may_jump, jnp.maximum(largest_draw, step), faded_step)
+    stderr = jnp.maximum(stderr, jnp.append(0, one_draw))
     log_z = finite_or(sums.reference + jnp.log(total / draws), 0)
     return _Errors(stderr, jnp.append(1 + jnp.abs(log_z), jnp.hypot(sums.mean, sd)), sd)
 
@@ -141,7 +144,7 @@ def _accumulate(
         own = jax.lax.fori_loop(first, last, add_chunk, state.own)
         sums, done = own.merged_over(all_axes()) if devices > 1 else own, state.end
         draws = done * jnp.asarray(plan.chunk, real_dtype())
-        errors = _errors(sums, draws, integrand, goal)
+        errors = _errors(sums, draws, goal)
         reachable = jnp.maximum(_wanted(goal, sums, errors, output), epsilon() * errors.magnitude)
         excess = safe_divide(errors.stderr, reachable).max()
         report(progress, "sampling", spent + draws, errors.stderr[min(output.size, 1) :].max())
@@ -197,7 +200,7 @@ def _run(
     draws, total = chunks * jnp.asarray(plan.chunk, real_dtype()), sums.totals[0]
     rows = jnp.zeros((proposal.layout.size, 1))
     is_weighted = jax.eval_shape(lambda: fixed(rows, rows[0], key))[0] is not None
-    errors = _errors(sums, draws, integrand, goal)
+    errors = _errors(sums, draws, goal)
     never_hit = errors.magnitude[1:] == 0
     diagnosis = diagnose_sums(sums, draws, jnp.all(never_hit) & (output.size > 0), judge_weights=is_weighted)
     stderr = jnp.where(total > 0, with_rounding(errors.stderr, errors.magnitude), jnp.inf)
@@ -229,7 +232,7 @@ def _run(
 
 def _is_brief(proposal: Proposal, integrand: Integrand, goal: Goal, plan: Plan) -> bool:
     """Whether a run should take far less time than its compilation."""
-    if not is_concrete(goal) or not getattr(integrand, "may_be_brief", True):
+    if not is_concrete(goal):
         return False
     nodes = jax.tree.leaves(integrand, is_leaf=lambda node: isinstance(node, Function))
     work = 40 * proposal.layout.size + sum(node.program.work for node in nodes if isinstance(node, Function))
@@ -247,6 +250,7 @@ def run(
     spent: Any = 0,
     max_draws: int = MAX_DRAWS,
     sobol: bool = True,
+    may_hasten: bool = True,
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> tuple[Estimate, Record]:
@@ -262,6 +266,7 @@ def run(
         spent: Evaluations so far. A Python integer lets a run without a tolerance be planned exactly.
         max_draws: The most draws in this run.
         sobol: False for independent draws.
+        may_hasten: False for a proposal that runs much slower when compiled in haste.
         mesh: From `as_mesh`.
         progress: Whether to report each round.
     """
@@ -278,7 +283,7 @@ def run(
     # A planned run is capped by its plan, which float32 cannot round.
     limit = np.asarray(2.0 * MAX_DRAWS if is_planned else budget, real_dtype())
     spent = np.asarray(spent, real_dtype()) if is_concrete(spent) else spent
-    brief = _is_brief(proposal, integrand, goal, plan)
+    brief = may_hasten and _is_brief(proposal, integrand, goal, plan)
     return _run(key, proposal, integrand, goal, spent, limit, plan, output, mesh, progress, brief=brief)
 
 

@@ -77,23 +77,20 @@ def _excuse_light_tail(result: Estimate, found: audit.Audit, output: Layout) -> 
 @compiled("output", is_brief=always)
 def _finish(
     result: Estimate,
-    ratios: Ratios,
-    spent: Any,
+    region: Region,
     found: audit.Audit,
     coverage: Array,
     goal: Goal,
     output: Layout,
 ) -> Estimate:
     """Add what the audit found, and turn the integral over the box into the user's."""
-    region, stop = ratios.region, jax.lax.stop_gradient
+    stop = jax.lax.stop_gradient
     sizes, factor = finite_or(jnp.abs(output.ravel(stop(result.value))), 0), region.factor
     rounding = epsilon() * (2 + region.lower.size / 2) * sizes
     found = found._replace(
         errors=jnp.maximum(found.errors, rounding), scales=jnp.maximum(found.scales, sizes)
     )
-    least = output.unravel_errors(ratios.least_errors(result.num_evaluations - spent))
     result = _excuse_light_tail(result, found, output)
-    result = dataclasses.replace(result, stderr=jax.tree.map(jnp.maximum, result.stderr, least))
     is_empty, is_nan = (
         jnp.any(region.lower == region.upper),
         jnp.isnan(region.lower) | jnp.isnan(region.upper),
@@ -153,13 +150,21 @@ def _integrate(
         found = audit.audit(problem, *batches)
         spent = host(spent) + host(found.spent)
     inner_goal = Goal() if spends_all else Goal(rtol=_MARGIN * goal.rtol, atol=_MARGIN * goal.atol)
-    ratios = Ratios(f, region, found.reach, host(found.sizes) * (f.may_jump | (is_level == 0)))
+    # An adapted proposal makes steep flanks of its own, where its tails begin.
+    steps = host(found.sizes) * (f.may_jump | (is_level == 0))
     result = stream(
-        final_key, proposal, ratios, f.output, inner_goal, budget, spent=spent, mesh=mesh, progress=progress
+        final_key,
+        proposal,
+        Ratios(f, region, found.reach),
+        f.output,
+        inner_goal._replace(may_jump=f.may_jump, steps=steps),
+        budget,
+        spent=spent,
+        may_hasten=False,  # the spline's table look-ups would run several times slower
+        mesh=mesh,
+        progress=progress,
     )
-    return dataclasses.replace(
-        _finish(result, ratios, spent, found, coverage, goal, f.output), proposal=proposal
-    )
+    return dataclasses.replace(_finish(result, region, found, coverage, goal, f.output), proposal=proposal)
 
 
 def integrate(

@@ -119,20 +119,6 @@ class Ratios:
     f: Function
     region: Region
     reach: Array  # along each axis, the |x| beyond which f has died out
-    steps: Array  # for each output, the size of a step that f / q may have
-
-    may_be_brief = False  # compiled in haste, the spline's table look-ups run several times slower
-
-    @property
-    def may_jump(self) -> bool:
-        return self.f.may_jump
-
-    def least_errors(self, draws: Array) -> Array:
-        """At a step, all replicates may agree by chance, yet be off by a draw's worth.
-
-        Adaptation makes steps of its own where its tails begin, but enough draws resolve those.
-        """
-        return self.steps / draws * (1 if self.may_jump else jnp.minimum(1, 2**15 / draws))
 
     def __call__(self, x: Array, log_q: Array, key: Array) -> tuple[None, Array]:
         box = jax.lax.stop_gradient(self.region.box)
