@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -20,6 +21,7 @@ from isopt._weights.pools import normalise_pools, pick_candidates, split_weight
 _DEFAULT_POOLS = 32  # more remove no more bias, and cost their square
 _PARTITIONS = 4
 _CHAINS = 4  # for each cyclic order
+_BLOCK = 128
 _MAX_CHAIN_STEPS = 2**34
 _MAX_PERMUTED = 2**32
 
@@ -122,39 +124,89 @@ def _run_chains(
     return jax.lax.scan(record, carry, times[burn_in:])[0][1:]
 
 
+class _Deal(NamedTuple):
+    """Samples dealt into pools. Each pool is a column, so that every pass reads memory in order."""
+
+    log_weights: Array  # (size, pools); the smaller pools end in a place of no weight
+    pool_sizes: Array
+    undo: Callable[[Array], Array]  # takes an array like `log_weights` back to the samples' order
+
+
+def _as_rows(log_weights: Array, pools: int) -> tuple[Array, Array]:
+    """Rows of `pools` samples, and how many each column holds."""
+    count = log_weights.size
+    rows = jnp.pad(log_weights, (0, -count % pools), constant_values=-math.inf).reshape(-1, pools)
+    return rows, count // pools + (jnp.arange(pools) < count % pools)
+
+
+def _rotate(rows: Array, shifts: Array) -> Array:
+    """Each row, turned left by its own shift of at most its length."""
+    length = rows.shape[1]
+    columns = _wrap(jnp.arange(length, dtype=jnp.int32) + shifts[:, None], length)
+    return jnp.take_along_axis(rows, columns, 1, mode="promise_in_bounds")
+
+
+def _deal_shuffled(key: Array, log_weights: Array, pools: int) -> _Deal:
+    order = jax.random.permutation(key, log_weights.size)
+
+    def undo(pooled: Array) -> Array:
+        return jnp.zeros(order.size).at[order].set(pooled.ravel()[: order.size])
+
+    return _Deal(*_as_rows(log_weights[order], pools), undo)
+
+
+def _deal_rotated(key: Array, log_weights: Array, pools: int, uniforms: Array) -> _Deal:
+    """Deal out each run of samples from a random pool on: a partition without a long sort."""
+    count, turn = log_weights.size, None
+    if count % pools:  # the last run fills only the larger pools, so let any samples be in it
+        turn = jax.random.randint(key, (), 0, count, jnp.int32)
+        log_weights = jnp.roll(log_weights, -turn)
+    rows, column_sizes = _as_rows(log_weights, pools)
+    shifts = jnp.minimum((uniforms * pools).astype(jnp.int32), pools - 1)
+
+    def undo(pooled: Array) -> Array:
+        samples = _rotate(pooled, pools - shifts).ravel()[:count]
+        return samples if turn is None else jnp.roll(samples, turn)
+
+    return _Deal(_rotate(rows, shifts), _rotate(column_sizes[None], shifts[-1:])[0], undo)
+
+
+def _pick_in_columns(shares: Array, uniforms: Array) -> Array:
+    """`pick_candidates` for pools that are columns. In a long one it picks a block, and then within it."""
+    size, pools = shares.shape
+    if size <= _BLOCK:
+        return pick_candidates(shares.T, uniforms)
+    blocks = jnp.pad(shares, ((0, -size % _BLOCK), (0, 0))).reshape(-1, _BLOCK, pools)
+    totals, columns = blocks.sum(1).T, jnp.arange(pools)[:, None]
+    chosen, ends = pick_candidates(totals, uniforms), totals.cumsum(1)
+    within = 1 - safe_divide(ends[columns, chosen] - uniforms * ends[:, -1:], totals[columns, chosen])
+    places = pick_candidates(blocks[chosen, :, columns].reshape(-1, _BLOCK), within.reshape(-1, 1))
+    return chosen * _BLOCK + places.reshape(chosen.shape)
+
+
 def _reordered_weights(key: Array, log_weights: Array, schedule: Schedule) -> Array:
-    """The weights, up to a factor, from one reordering. Places past the last sample hold no weight."""
-    count, pools = log_weights.size, schedule.num_pools
-    size, chains = -(-count // pools), _CHAINS if schedule.cyclic else 1
+    """The weights, up to a factor, from one reordering."""
+    pools, deal_key = schedule.num_pools, jax.random.fold_in(key, 1)
+    size, chains = -(-log_weights.size // pools), _CHAINS if schedule.cyclic else 1
     uniforms = jax.random.uniform(key, (4 * pools + size,))
     picks, noise, offsets, ranks = uniforms[: 4 * pools].reshape(4, pools)
     if schedule.cyclic:
-        # Each run of `pools` samples is dealt out from a random pool on: a partition without a long sort.
-        shifts = jnp.minimum((uniforms[4 * pools :] * pools).astype(jnp.int32), pools - 1)
-        places = _wrap(jnp.argsort(ranks)[:, None].astype(jnp.int32) + shifts, pools)
-        members = places + pools * jnp.arange(size, dtype=jnp.int32)
-        if count % pools:  # the last run fills only the larger pools, so let any samples be in it
-            turn = jax.random.randint(jax.random.fold_in(key, 1), (), 0, count, jnp.int32)
-            members = jnp.where(members < count, _wrap(members + turn, count), count)
+        deal, order = _deal_rotated(deal_key, log_weights, pools, uniforms[4 * pools :]), jnp.argsort(ranks)
     else:
-        order = jax.random.permutation(jax.random.fold_in(key, 1), count)
-        members = jnp.pad(order, (0, pools * size - count), constant_values=count).reshape(size, pools).T
-        offsets = offsets[:1]
-    pooled = log_weights.at[members].get(mode="fill", fill_value=-math.inf)
-    log_pools, shares = normalise_pools(pooled)
+        deal, order, offsets = _deal_shuffled(deal_key, log_weights, pools), jnp.arange(pools), offsets[:1]
+    log_pools, shares = normalise_pools(deal.log_weights, axis=0)
     # Evenly spaced numbers make the chains of one order cancel some of each other's noise.
-    spacing = jnp.arange(chains) / chains
-    candidates = pick_candidates(shares, _wrap(picks[:, None] + spacing, 1))
+    spacing, position = jnp.arange(chains) / chains, jnp.argsort(order)
+    candidates = _pick_in_columns(shares, _wrap(picks[position, None] + spacing, 1))[order].T, order
     to_pools, to_candidates = _run_chains(
-        log_pools,
-        jnp.take_along_axis(pooled, candidates, 1).T,
-        (members < count).sum(1) / size,
+        log_pools[order],
+        deal.log_weights[candidates],
+        deal.pool_sizes[order] / size,
         noise,
         _wrap(spacing[:, None] + offsets, 1),
         schedule.burn_in,
     )
-    weights = (to_pools[:, None] * shares).at[jnp.arange(pools), candidates.T].add(to_candidates)
-    return jnp.zeros(count).at[members].set(weights, mode="drop")
+    return deal.undo((to_pools[position] * shares).at[candidates].add(to_candidates))
 
 
 def bias_reduced_weights(key: Array, log_weights: Array, schedule: Schedule) -> Array:
@@ -175,9 +227,8 @@ def _br_snis(key: Array, log_weights: Array, values: PyTree, schedule: Schedule)
     log_weights, rows, _ = clean(log_weights, layout.to_rows(values))
     # The chains' choices have no derivative. Tilting the weights gives that of E[f]: Cov(f, ∇ log w).
     finite = finite_or(log_weights, 0)
-    weights = bias_reduced_weights(key, log_weights, schedule) * jnp.exp(
-        finite - jax.lax.stop_gradient(finite)
-    )
+    tilt = jnp.exp(finite - jax.lax.stop_gradient(finite))
+    weights = tilt * bias_reduced_weights(key, log_weights, schedule)
     has_weight = weights.sum() > 0
     weights = safe_divide(weights, weights.sum())
     mean, deviations = weighted_mean(weights, rows)

@@ -8,13 +8,13 @@ from isopt._core.pytrees import finite_or, safe_divide
 from isopt._weights.resample import locate
 
 
-def normalise_pools(log_weights: Array) -> tuple[Array, Array]:
-    """The log of each row's total weight, and the weights as shares of it. A row may be all zero."""
+def normalise_pools(log_weights: Array, axis: int = -1) -> tuple[Array, Array]:
+    """The log of each pool's total weight, and the weights as shares of it. A pool may be all zero."""
     # Each pool has its own reference: one that is 1,000 nats below another still counts on its turn.
-    reference = finite_or(log_weights.max(-1, keepdims=True), 0)
+    reference = finite_or(log_weights.max(axis, keepdims=True), 0)
     weights = jnp.exp(log_weights - reference)
-    totals = weights.sum(-1, keepdims=True)
-    return (reference + jnp.log(totals))[..., 0], safe_divide(weights, totals)
+    totals = weights.sum(axis, keepdims=True)
+    return (reference + jnp.log(totals)).squeeze(axis), safe_divide(weights, totals)
 
 
 def pick_candidates(shares: Array, uniforms: Array) -> Array:
