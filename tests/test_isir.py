@@ -105,11 +105,11 @@ def test_the_bounds_of_theory_hold():
     assert np.all(biases <= isopt.theory.pool_bounds(SIZE, steps, **constants).bias)
 
 
-def normal_density(x, mean, scale, edge):
-    return jnp.where(x["a"] > edge, -0.5 * ((x["a"] - mean) / scale) ** 2, -jnp.inf)
+def normal_density(x, mean, scale, edge, height):
+    return jnp.where(x["a"] > edge, height - 0.5 * ((x["a"] - mean) / scale) ** 2, -jnp.inf)
 
 
-def long_chain(mean=1.0, scale=1.0, edge=-np.inf, start=0.0, shift=0.0):
+def long_chain(mean=1.0, scale=1.0, edge=-np.inf, start=0.0, shift=0.0, height=0.0):
     """A prime number of steps, so that the last block is not full."""
     return isopt.isir(
         jax.random.key(1),
@@ -117,7 +117,7 @@ def long_chain(mean=1.0, scale=1.0, edge=-np.inf, start=0.0, shift=0.0):
         isopt.proposals.normal({"a": shift}, 2.0),
         pool_size=4,
         num_steps=20_011,
-        args=(mean + shift, scale, edge),
+        args=(mean + shift, scale, edge, height),
         init={"a": start + shift},
     )
 
@@ -140,6 +140,7 @@ def test_a_chain_leaves_a_start_of_zero_weight_and_passes_over_empty_pools():
         ({"edge": 100.0}, "ZERO_WEIGHTS"),
         ({"mean": np.nan}, "NOT_FINITE"),
         ({"mean": 50.0}, "LOW_ESS"),
+        ({"height": -1e8}, "UNRESOLVED_DENSITY"),
         ({"scale": 2.2, "mean": 0.0, "start": 40.0}, "POOR_MIXING"),  # the weights look fine, but it is stuck
     ],
 )

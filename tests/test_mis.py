@@ -62,6 +62,8 @@ def test_pool_has_the_stratified_error():
         np.testing.assert_allclose(result.value, (terms / counts[sources]).sum(), rtol=1e-3)
         np.testing.assert_allclose(result.stderr, np.sqrt((sd**2 / counts).sum()), rtol=2e-3)
         np.testing.assert_allclose(result.details["sd"], sd, rtol=2e-3)
+    with pytest.warns(isopt.ReliabilityWarning, match="precision"):
+        mis.pool(np.log(density) + 1e8, log_probs, sources, x, log_z=1e8, heuristic="power")
     log_probs[0, sources[0]] = -np.inf
     with pytest.warns(isopt.ReliabilityWarning, match="NaN"):
         mis.pool(np.log(density), log_probs, sources, x, log_z=0, heuristic="power")
@@ -125,6 +127,21 @@ def test_disjoint_supports_are_right_or_name_the_gap(key):
         assert run(1.5).status == Status.UNCOVERED
 
 
+def test_the_rounding_of_a_known_log_z_is_in_the_error(key):
+    def log_density(x, height):
+        return height + two_modes(x, 3.0)
+
+    def run(height, log_z):
+        options = {"args": (height,), "log_z": log_z, "tol": 1e-4, "max_evaluations": 200_000}
+        return mis.estimate(key, log_density, at_modes(3.0), **options)
+
+    result = run(-1e4, -1e4 + 4e-4)  # float32 cannot tell them apart
+    assert_right(result, 1.5 * np.exp(-4e-4), stderr_below=3e-3, sigmas=1)
+    assert not result.converged
+    with pytest.warns(isopt.ReliabilityWarning, match="precision"):
+        run(-1e8, -1e8)
+
+
 def test_derivatives_pass_a_mask_under_jit(key):
     def mean(rate):  # of an exponential
         def log_density(x):
@@ -171,6 +188,10 @@ def test_combining_estimates_keeps_their_failures():
     )
     with pytest.warns(isopt.ReliabilityWarning, match="tail"):
         mis.combine([good, isopt.Estimate(1.2, 0.2, np.int32(Status.HEAVY_TAIL), 30.0)], weights=[1, 1])
+    batch = jax.tree.map(lambda leaf: np.full(3, leaf), good)
+    for estimates in (batch, [batch, batch]):
+        with pytest.raises(ValueError, match="single Estimates"):
+            mis.combine(estimates)
 
 
 @pytest.mark.parametrize(

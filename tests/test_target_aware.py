@@ -88,6 +88,22 @@ def test_a_function_for_each_target(key):
     assert_within(result.value, {"a": [1, 4], "b": [1e4, 2]}, result.stderr)
 
 
+def test_one_proposal_spends_a_small_budget_and_minds_the_precision(key):
+    def run(height):
+        options = {"proposal": normal(0.0, 2.0), "tol": 0.0, "max_evaluations": 50_000}
+        return isopt.estimate(key, [lambda x, h: h - 0.5 * (x - 1) ** 2], args=(height,), **options)
+
+    assert_right(result := run(0.0), [1], stderr_below=1e-3)
+    assert 40_000 < result.num_evaluations <= 50_000
+    with pytest.warns(isopt.ReliabilityWarning, match="precision"):
+        run(-1e8)
+
+
+@pytest.mark.parametrize("options", [{"target_aware": 1}, {"target_aware": 3, "lower": 0.0}])
+def test_fitting_can_be_traced(key, options):
+    assert jax.eval_shape(lambda cut: solve(key, cut, **options).value, 4.0).shape == ()
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

@@ -1,5 +1,6 @@
 """Forward KL without the bias of self-normalisation, from an i-SIR chain that outlives each step."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -101,4 +102,4 @@ def score_climbing(
     optimizer = as_optimizer(optimizer, steps)
     result = _climb(as_key(key), target, proposal, optimizer, steps, size)
     warn_unless_ok(result.status)
-    return Adaptation(as_given(result.proposal), result.history, result.status, result.num_skipped)
+    return dataclasses.replace(result, proposal=as_given(result.proposal))

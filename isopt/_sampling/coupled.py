@@ -71,15 +71,9 @@ def _meet(pair: _Coupling, pool: _Summary, log_uniform: Array) -> tuple[_Couplin
     return _Coupling(age, heavy, light, estimate, pair.finished + met, used), met
 
 
-def _is_brief(
-    key: Array, proposal: Proposal, integrand: Weighted, output: Layout, plan: Plan, blocks: int
-) -> bool:
-    return is_brief(integrand, plan, blocks)
-
-
-@compiled("output", "plan", "blocks", is_brief=_is_brief)
+@compiled("output", "plan", "blocks", is_brief=is_brief)
 def _run(
-    key: Array, proposal: Proposal, integrand: Weighted, output: Layout, plan: Plan, blocks: int
+    key: Array, proposal: Proposal, integrand: Weighted, output: Layout, *, plan: Plan, blocks: int
 ) -> tuple[Estimate, Record]:
     proposal, integrand = jax.lax.stop_gradient((proposal, integrand))
     source = Source.of(key, proposal, plan)
@@ -91,10 +85,8 @@ def _run(
         # Passing over a pool of no weight only changes the proposal of both chains by a constant factor.
         counts = is_wanted & (pool.log_total > -jnp.inf)
         moved, met = _meet(pair, pool, log_uniform)
-        return select(counts, moved, pair), (
-            moved.estimate,
-            jnp.where(counts & met, pair.finished % GROUPS, -1),
-        )
+        group = jnp.where(counts & met, pair.finished % GROUPS, -1)
+        return select(counts, moved, pair), (moved.estimate, group)
 
     def advance(pair: _Coupling, block: Block) -> tuple[_Coupling, Array, Array]:
         log_uniforms = jnp.log(jax.random.uniform(block.key, block.times.shape))
@@ -186,5 +178,6 @@ def unbiased_snis(
     integrand = Weighted(stage_scalar(log_density, layout, args), values)
     block = pools_per_block(pools, size, max(layout.size, output.size))
     limit = pools if budget == "hard" else min(_OVERRUN * pools, MAX_POOLS)
-    outcome = _run(key, proposal, integrand, output, Plan(block, size, limit // block, False), pools // block)
+    plan = Plan(block, size, limit // block, sobol=False)
+    outcome = _run(key, proposal, integrand, output, plan=plan, blocks=pools // block)
     return with_derivatives(*outcome, integrand, output)._warn()

@@ -12,11 +12,11 @@ from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
+from isopt._core.logs import log_ratio
 from isopt._core.pytrees import PyTree, real_dtype, safe_divide, select
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._core.sums import clean
-from isopt._sampling.isir_step import log_ratio
 from isopt._sampling.pooled import (
     GROUPS,
     MAX_POOL_SIZE,
@@ -57,9 +57,8 @@ class _Mixing(NamedTuple):
 def _start(integrand: Weighted, proposal: Proposal, init: Array | None, outputs: int) -> tuple[_Draw, Array]:
     """The first state, and whether it was invalid. Without `init` it has no weight, and is left."""
     if init is None:
-        return _Draw(
-            jnp.full((), -jnp.inf, real_dtype()), jnp.zeros(proposal.layout.size), jnp.zeros(outputs)
-        ), jnp.array(False)
+        log_weight = jnp.full((), -jnp.inf, real_dtype())
+        return _Draw(log_weight, jnp.zeros(proposal.layout.size), jnp.zeros(outputs)), jnp.array(False)
     x = init[:, None]
     log_density, values = integrand(x, jnp.zeros(1), jax.random.key(0))
     log_weights, values, invalid = clean(log_ratio(log_density, proposal._log_density(x)), values)
@@ -72,11 +71,7 @@ def _candidates(block: Block, uniforms: Array) -> _Draw:
     return _Draw(block.log_weights[picks], block.points[:, *picks].T, block.values[:, *picks].T)
 
 
-def _is_brief(key: Array, proposal: Proposal, integrand: Weighted, *rest: Any, plan: Plan) -> bool:
-    return is_brief(integrand, plan, plan.max_chunks)
-
-
-@compiled("output", "steps", "burn_in", "keep_states", "plan", is_brief=_is_brief)
+@compiled("output", "steps", "burn_in", "keep_states", "plan", "blocks", is_brief=is_brief)
 def _run(
     key: Array,
     proposal: Proposal,
@@ -86,7 +81,9 @@ def _run(
     steps: int,
     burn_in: int,
     keep_states: bool,
+    *,
     plan: Plan,
+    blocks: int,
 ) -> tuple[Estimate, Record]:
     proposal, integrand, init = jax.lax.stop_gradient((proposal, integrand, init))
     source, recorded = Source.of(key, proposal, plan), steps - burn_in
@@ -114,14 +111,13 @@ def _run(
         return (carry, states), records, groups
 
     first, is_invalid = _start(integrand, proposal, init, output.size)
-    states = jnp.zeros((plan.max_chunks * plan.replicates, proposal.layout.size)) if keep_states else None
+    states = jnp.zeros((blocks * plan.replicates, proposal.layout.size)) if keep_states else None
     chain = (first, _Mixing(jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.zeros(()))), states
-    done = walk(source, integrand, output, chain, advance, lambda state: state.blocks < plan.max_chunks)
+    done = walk(source, integrand, output, chain, advance, lambda state: state.blocks < blocks)
     (last, mixing), states = done.chain
 
-    efficiency = safe_divide(done.sums.totals[0] ** 2, done.sums.squares[0]) / float(
-        plan.chunk * plan.max_chunks
-    )
+    ess = safe_divide(done.sums.totals[0] ** 2, done.sums.squares[0])
+    efficiency = ess / float(plan.chunk * blocks)
     is_short = (efficiency * float(recorded * plan.size) < _MIN_ESS) & (efficiency < 0.45)
     is_stuck = (mixing.longest_stay >= max(recorded // 8, 20)) | (mixing.largest_move < 0.1)
     status = first_failure((is_short | is_stuck, Status.POOR_MIXING))
@@ -199,9 +195,11 @@ def isir(
         )
     values, output = stage_values(f, layout, args)
     integrand = Weighted(stage_scalar(log_density, layout, args), values)
+    start = None if init is None else layout.ravel(init, "init")
     block = pools_per_block(steps, size, max(layout.size, output.size))
-    plan, start = Plan(block, size, -(-steps // block), sobol=False), None
-    if init is not None:
-        start = layout.ravel(init, "init")
-    outcome = _run(key, proposal, integrand, start, output, steps, burn_in, bool(keep_states), plan=plan)
+    blocks = -(-steps // block)
+    plan = Plan(block, size, blocks, sobol=False)
+    outcome = _run(
+        key, proposal, integrand, start, output, steps, burn_in, bool(keep_states), plan=plan, blocks=blocks
+    )
     return with_derivatives(*outcome, integrand, output)._warn()

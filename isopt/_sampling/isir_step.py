@@ -10,6 +10,7 @@ from jax import Array
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
 from isopt._core.function import Function, stage_scalar
+from isopt._core.logs import log_ratio
 from isopt._core.pytrees import PyTree, finite_or
 from isopt._core.status import warn_unless_ok
 from isopt._sampling.pooled import MAX_POOL_SIZE
@@ -33,11 +34,6 @@ class Pool(NamedTuple):
     weights: Array
     moved: Array
     status: Array
-
-
-def log_ratio(log_density: Array, log_q: Array) -> Array:
-    """log π − log q at points that q did not draw, where both may be −inf."""
-    return jnp.where(log_density == -jnp.inf, -jnp.inf, log_density - log_q)
 
 
 def transition(

@@ -13,9 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isopt._core.layout import Layout
+from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import finite_or, matmul, real_dtype, safe_divide
 from isopt._core.result import Estimate
-from isopt._core.status import combine
+from isopt._core.status import Status, combine, first_failure
 from isopt._core.sums import Sums, clean
 from isopt._sampling.replay import Record
 from isopt._sampling.source import MAX_DRAWS, Plan, Source
@@ -35,8 +36,8 @@ def pools_per_block(num_pools: int, pool_size: int, width: int) -> int:
     return next((size for size in range(most, most // 3, -1) if num_pools % size == 0), most)
 
 
-def is_brief(integrand: Weighted, plan: Plan, blocks: int) -> bool:
-    """Whether a run should take far less time than its compilation."""
+def is_brief(key: Array, proposal: Any, integrand: Weighted, *rest: Any, plan: Plan, blocks: int) -> bool:
+    """Given a chain's arguments: whether its run should take far less time than its compilation."""
     programs = [function.program for function in (integrand.log_density, integrand.f) if function is not None]
     work = sum(40 * program.dim + program.work for program in programs)
     return blocks * (plan.chunk * work + 1000 * plan.replicates) < 1e8
@@ -131,10 +132,11 @@ def conclude(
     stderr = jnp.where(never_hit, 1.5 * unused**2 / diagnosis.ess, stderr)  # as in the stream
     log_z = sums.reference + jnp.log(total / draws)
     log_z_stderr = jnp.sqrt(jnp.maximum(1 / diagnosis.ess - 1 / draws, 0))
+    coarse = first_failure((is_unresolved(log_z), Status.UNRESOLVED_DENSITY))
     result = Estimate(
         value=output.unravel(jnp.where(has_records, sums.centre + offset, jnp.nan)),
         stderr=output.unravel_errors(jnp.where(has_records, stderr, jnp.inf)),
-        status=combine(diagnosis.status, status),
+        status=combine(coarse, diagnosis.status, status),
         num_evaluations=draws,
         log_z=log_z,
         log_z_stderr=jnp.where(total > 0, with_rounding(log_z_stderr, 1 + abs(finite_or(log_z, 0))), jnp.inf),

@@ -16,6 +16,7 @@ from isopt._core.checks import as_real, check_finite
 from isopt._core.control import compiled, is_concrete
 from isopt._core.function import stage, stage_scalar
 from isopt._core.layout import Layout
+from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
@@ -102,6 +103,7 @@ def _combine(
     runs: list[Any],
     units: Units,
     found: Pilot,
+    fit_status: Array,
     tol: Array,
     output: Layout,
     is_batch: bool,
@@ -123,8 +125,11 @@ def _combine(
     statuses = jnp.stack([each.status for each in runs])
     is_empty = statuses == Status.NO_HITS  # as f⁻ is, for a positive f
     status = combine(
+        fit_status,
         first_failure(
-            ((statuses == Status.NOT_FINITE).any(), Status.NOT_FINITE), ((z == 0).any(), Status.ZERO_WEIGHTS)
+            ((statuses == Status.NOT_FINITE).any(), Status.NOT_FINITE),
+            (is_unresolved(units.log_z), Status.UNRESOLVED_DENSITY),
+            ((z == 0).any(), Status.ZERO_WEIGHTS),
         ),
         *jnp.where(is_empty, 0, statuses),
         first_failure(((value == 0).all() & (errors[:, 1:] == 0).all(), Status.NO_HITS)),
@@ -185,7 +190,8 @@ def stream_parts(
     devices = 1 if mesh is None else mesh.size
     chunk = Plan.of(budget, max(problem.layout.size, rows.size), fill=False, devices=devices).chunk
     options: dict[str, Any] = {"sobol": sobol, "mesh": mesh, "progress": progress}
-    options["max_draws"] = budget if 16 * chunk <= budget else budget // 4  # a run takes at least one chunk
+    # A run takes at least one chunk, so several runs need small ones.
+    options["max_draws"] = budget if len(parts) == 1 or 16 * chunk <= budget else budget // 4
     chunk = min(chunk, budget // 16)
 
     def run_part(proposal: Proposal, part: Part, atol: Any, draws: Any) -> Estimate:
@@ -208,10 +214,9 @@ def stream_parts(
     for proposal, part, share, is_idle in zip(proposals, parts, shares, is_empty, strict=True):
         atol = 0.95 * tol * jnp.sqrt(share) / (leverage.max() if part == Part(0, 0, 1) else 1)
         runs.append(run_part(proposal, part, atol, chunk + jnp.where(is_idle, 0, share * free)))
-    result = _combine(runs, units, found, tol, output, is_batch, log_z is not None)
+    result = _combine(runs, units, found, jnp.int32(fitted.status), tol, output, is_batch, log_z is not None)
     return dataclasses.replace(
         result,
-        status=combine(fitted.status, result.status),
         num_evaluations=result.num_evaluations + spent,
         proposal=proposals[0] if len(parts) == 1 else tuple(proposals),
     )

@@ -161,10 +161,8 @@ def pool(
     References:
         Owen and Zhou (2000), Safe and effective importance sampling.
     """
-    rule, log_densities = (
-        Heuristic.of(heuristic, power, cutoff, strata),
-        as_log_weights(log_densities, "log_densities"),
-    )
+    rule = Heuristic.of(heuristic, power, cutoff, strata)
+    log_densities = as_log_weights(log_densities, "log_densities")
     count, log_probs = log_densities.size, as_real("log_probs", log_probs)
     if log_probs.ndim != 2 or len(log_probs) != count or log_probs.size == 0:
         raise ValueError(

@@ -21,6 +21,7 @@ from isopt.mis._design import as_shares
 from isopt.proposals._affine import _cholesky
 
 _FALSE_ALARMS = 1e-4
+_BATCH = "estimates must be a list of single Estimates. For a batch, check its ok and give value and stderr."
 
 
 def _disagree(chi2: Array, count: int) -> Array:
@@ -97,6 +98,8 @@ def _correlated(values: PyTree, factor: Array, fixed: Array | None) -> Estimate:
 
 
 def _from_estimates(estimates: Sequence[Estimate], fixed: Any) -> Estimate:
+    if any(np.ndim(each.status) for each in estimates):
+        raise ValueError(_BATCH)
     layouts = [Layout.of(each.value) for each in estimates]
     if any(layout != layouts[0] for layout in layouts):
         raise ValueError(
@@ -136,6 +139,8 @@ def combine(estimates: PyTree, stderr: PyTree = None, *, cov: Any = None, weight
     References:
         Aitken (1935), On least squares and linear combination of observations.
     """
+    if isinstance(estimates, Estimate):
+        raise ValueError(_BATCH)
     is_list = isinstance(estimates, list | tuple) and any(isinstance(each, Estimate) for each in estimates)
     if is_list:
         if not all(isinstance(each, Estimate) for each in estimates) or stderr is not None or cov is not None:

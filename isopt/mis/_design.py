@@ -15,7 +15,6 @@ from isopt._core.control import is_concrete
 from isopt._core.function import Function, stage
 from isopt._core.layout import Layout
 from isopt._core.pytrees import pytree, real_dtype, safe_divide, static
-from isopt._sampling.sobol import mix
 from isopt.mis._heuristics import Heuristic
 from isopt.proposals._base import Proposal, open_uniform
 from isopt.proposals._mixture import UNUSED, Mixture, mixture
@@ -55,15 +54,13 @@ class Weighing(NamedTuple):
 
 @pytree
 class Design:
-    """Proposals with a scheme and a heuristic. To the streaming loop it is a proposal."""
+    """Proposals with a scheme and a heuristic."""
 
     bank: Mixture
     heuristic: Heuristic
     strata: Function | None
-    key: Array | None
     scheme: str = static()
     sweep: int = static()  # draws among which N2 and R2 share their weights
-    sobol: bool = static(default=False)
 
     @classmethod
     def of(
@@ -71,7 +68,7 @@ class Design:
     ) -> Self:
         check_choice("scheme", scheme, SCHEMES)
         rule = Heuristic.of(heuristic, power, cutoff, strata)
-        if heuristic != "balance" and scheme[1] != "3":
+        if heuristic != "balance" and scheme not in ("N3", "R3"):
             raise ValueError(f"Scheme {scheme} has weights of its own. Use a heuristic with 'N3' or 'R3'.")
         if strata is not None:
             strata = stage(strata, bank.layout, args, "strata")
@@ -79,7 +76,7 @@ class Design:
                 raise ValueError(
                     f"strata must return the index of one proposal, but returned {strata.output}."
                 )
-        return cls(bank, rule, strata, None, scheme, len(bank.logits))
+        return cls(bank, rule, strata, scheme, len(bank.logits))
 
     def with_shares(self, shares: Array) -> Self:
         logits = jnp.where(shares == 0, UNUSED, jnp.log(shares / shares.max())).astype(real_dtype())
@@ -92,9 +89,17 @@ class Design:
         return self.bank.layout
 
     @property
+    def has_heuristic(self) -> bool:
+        return self.scheme in ("N3", "R3")
+
+    @property
+    def has_sweeps(self) -> bool:
+        return self.scheme in ("N2", "R2")
+
+    @property
     def is_safe(self) -> bool:
         """Whether all that some proposal covers is seen."""
-        return self.scheme[1] == "3" and self.heuristic.is_safe
+        return self.has_heuristic and self.heuristic.is_safe
 
     @property
     def is_stratified(self) -> bool:
@@ -111,14 +116,22 @@ class Design:
         """An independent draw from each source."""
         if self.bank.unit_dim is None:
             return self.bank._gather(sources, lambda _: lambda part: part._draw(key, sources.size)[0])[0]
-        return self._transport(open_uniform(key, (self.bank.unit_dim - 1, sources.size)), sources)
+        return self.transport(open_uniform(key, (self.bank.unit_dim - 1, sources.size)), sources)
 
-    def _transport(self, u: Array, sources: Array) -> Array:
+    def transport(self, u: Array, sources: Array) -> Array:
+        """The point that each source makes of a point of the unit cube."""
+
         def sampler(group: Proposal) -> Callable[[Proposal], Array]:
             base = group._base(u[: group.unit_dim])
             return lambda part: part._transport(base)[0]
 
         return self.bank._gather(sources, sampler)[0]
+
+    def at_random(self, key: Array, count: int) -> tuple[Array, Array]:
+        """Draws from random sources, and their `order`. N2's sweeps hold each proposal once."""
+        order_key, key = jax.random.split(key)
+        order = self.order(order_key, count, jnp.arange(self.sweep))
+        return self.place(key, order.ravel()[:count]), order
 
     def _fold(self, x: Array, step: Callable[[Any, Array, Array], Any], state: Any) -> Any:
         """Fold `step(state, log q_k, k)` over the proposals, so that no array is proposals × draws."""
@@ -144,20 +157,20 @@ class Design:
         def survey(state: Any, log_q: Array, index: Array) -> Any:
             own, top, total, in_sweep = state
             log_rate = log_q + log_shares[index]
-            if self.scheme[1] == "2":
+            if self.has_sweeps:
                 in_sweep = jnp.logaddexp(in_sweep, log_q + self._log_shares_in_sweep(order, index)[:count])
             own = jnp.where(sources == index, log_q, own)
             return own, jnp.maximum(top, log_rate), jnp.logaddexp(total, log_rate), in_sweep
 
         own, top, log_mixture, in_sweep = self._fold(x, survey, (nothing,) * 4)
-        if self.scheme[1] == "3" and self.heuristic.name == "balance":
+        if self.has_heuristic and self.heuristic.name == "balance":
             return Weighing(log_mixture, log_mixture, jnp.zeros(count))
         stratum = None if self.strata is None else self.strata(x)[0]
 
         def share_out(state: Any, log_q: Array, index: Array) -> Any:
             own_score, total, unseen = state
             score = shares[index]
-            if self.scheme[1] == "3":
+            if self.has_heuristic:
                 score = jnp.exp(self.heuristic.log_scores(log_q + log_shares[index], top, stratum == index))
             is_absent = log_q <= log_mixture - jnp.log(horizon)
             return jnp.where(sources == index, score, own_score), total + score, unseen + is_absent * score
@@ -170,34 +183,8 @@ class Design:
             return Weighing(in_sweep, log_mixture, blind / (self.sweep * (1 - blind) + 1))
         if self.scheme == "R2":
             return Weighing(in_sweep, log_mixture, blind**self.sweep)
-        if self.scheme[1] == "1":
+        if self.scheme in ("N1", "R1"):
             return Weighing(own, log_mixture, blind)
         log_omega = jnp.log(safe_divide(own_score, total))
         log_denominator = jnp.where(own_score == 0, jnp.inf, own + log_shares[sources] - log_omega)
         return Weighing(log_denominator, log_mixture, blind)
-
-    _is_remote = Proposal._is_remote
-
-    @property
-    def unit_dim(self) -> int | None:
-        """The first Sobol coordinate stratifies the sources. With `sobol`, the others make the points."""
-        if not self.is_stratified:
-            return None
-        return self.bank.unit_dim if self.sobol else 1
-
-    def _push(self, u: Array) -> tuple[Array, Array]:
-        sources = self.bank._choose(u[0])
-        if self.sobol:
-            x = self._transport(u[1:], sources)
-        else:  # the loop gives no key with Sobol points, but a hash of them tells the chunks apart
-            assert self.key is not None
-            bits = jax.lax.bitcast_convert_type(u[0].astype(jnp.float32), jnp.uint32)
-            hashes = mix(bits ^ mix(jnp.arange(bits.size))).reshape(2, -1).sum(1, dtype=jnp.uint32)
-            x = self.place(jax.random.fold_in(jax.random.fold_in(self.key, hashes[0]), hashes[1]), sources)
-        return x, self.weigh(x, sources).log_denominator
-
-    def _draw(self, key: Array, count: int) -> tuple[Array, Array]:
-        order_key, key = jax.random.split(key)
-        order = self.order(order_key, count, jnp.arange(self.sweep))
-        x = self.place(key, order.ravel()[:count])
-        return x, self.weigh(x, order).log_denominator

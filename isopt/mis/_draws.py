@@ -216,10 +216,11 @@ def sample(
     References:
         Elvira, Martino, Luengo and Bugallo (2019), Generalized multiple importance sampling.
     """
-    key, has_shares, (bank, shares) = as_key(key), shares is not None, as_bank(proposals, shares)
+    key, has_shares = as_key(key), shares is not None
+    bank, shares = as_bank(proposals, shares)
     design = Design.of(bank, scheme, heuristic, power, cutoff, strata, args)
     counts, count = _as_counts(num_samples, shares, has_shares)
-    if scheme[1] == "2":
+    if design.has_sweeps:
         if is_concrete(counts) and np.ndim(num_samples) == 0 and np.ptp(shares) == 0 and np.ptp(counts):
             raise ValueError(
                 f"Scheme {scheme} draws in sweeps, so num_samples must be a multiple of the "

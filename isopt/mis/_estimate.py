@@ -16,10 +16,12 @@ from isopt._core.control import compiled, is_concrete, when
 from isopt._core.devices import as_mesh
 from isopt._core.function import stage, stage_scalar
 from isopt._core.layout import Layout
+from isopt._core.logs import with_rounding_of
 from isopt._core.progress import report
-from isopt._core.pytrees import PyTree
+from isopt._core.pytrees import PyTree, pytree, static
 from isopt._core.result import Estimate
 from isopt._core.status import Status
+from isopt._sampling.sobol import mix
 from isopt._sampling.source import MIN_DRAWS
 from isopt._sampling.standard import as_log_z, expectation, values_where_weighted
 from isopt._sampling.stream import Goal, as_budget, stream
@@ -29,10 +31,44 @@ from isopt.mis._design import Design, as_bank
 from isopt.proposals._base import Proposal
 
 
-@compiled(is_brief=lambda *_: True)
-def _prepare(key: Array, design: Design, shares: Array) -> tuple[Design, Array, Array]:
+@pytree
+class _Streamed:
+    """A design as the streaming loop's proposal. Its "density" is what a draw's weight divides by."""
+
+    design: Design
+    key: Array
+    sobol: bool = static()
+    layout: Layout = static()
+
+    _is_remote = Proposal._is_remote
+
+    @property
+    def unit_dim(self) -> int | None:
+        """The first Sobol coordinate stratifies the sources. With `sobol`, the others make the points."""
+        if not self.design.is_stratified:
+            return None
+        return self.design.bank.unit_dim if self.sobol else 1
+
+    def _push(self, u: Array) -> tuple[Array, Array]:
+        sources = self.design.bank._choose(u[0])
+        if self.sobol:
+            x = self.design.transport(u[1:], sources)
+        else:  # the loop gives no key with Sobol points, but a hash of them tells the chunks apart
+            bits = jax.lax.bitcast_convert_type(u[0].astype(jnp.float32), jnp.uint32)
+            hashes = mix(bits ^ mix(jnp.arange(bits.size))).reshape(2, -1).sum(1, dtype=jnp.uint32)
+            key = jax.random.fold_in(jax.random.fold_in(self.key, hashes[0]), hashes[1])
+            x = self.design.place(key, sources)
+        return x, self.design.weigh(x, sources).log_denominator
+
+    def _draw(self, key: Array, count: int) -> tuple[Array, Array]:
+        x, order = self.design.at_random(key, count)
+        return x, self.design.weigh(x, order).log_denominator
+
+
+@compiled("sobol", is_brief=lambda *_: True)
+def _prepare(key: Array, design: Design, shares: Array, sobol: bool) -> tuple[_Streamed, Array, Array]:
     stream_key, point_key, audit_key = jax.random.split(key, 3)
-    return dataclasses.replace(design.with_shares(shares), key=point_key), stream_key, audit_key
+    return _Streamed(design.with_shares(shares), point_key, sobol, design.layout), stream_key, audit_key
 
 
 @compiled("output", "count", is_brief=lambda *_: True)
@@ -42,14 +78,14 @@ def _audited(
     design: Design,
     weighted: Weighted,
     log_z: Array | None,
+    tol: Any,
     output: Layout,
     count: int,
 ) -> Estimate:
     """The result, with a status from a look at what it may have missed."""
     f, weighted = jax.lax.stop_gradient((weighted.f, dataclasses.replace(weighted, f=None)))
-    order_key, key = jax.random.split(key)
-    order = design.order(order_key, count, jnp.arange(design.sweep))
-    x = design.place(key, order.ravel()[:count])
+    result = with_rounding_of(log_z, result, tol)
+    x, order = design.at_random(key, count)
     weighing = design.weigh(x, order, result.num_evaluations)
     probed, spent = gaps(design, weighted, x, weighing.log_mixture, key)
 
@@ -84,7 +120,7 @@ def _stream(
     mesh: Any,
     progress: bool,
 ) -> Estimate:
-    if design.scheme[1] == "2" and not (is_concrete(shares) and np.ptp(np.asarray(shares)) == 0):
+    if design.has_sweeps and not (is_concrete(shares) and np.ptp(np.asarray(shares)) == 0):
         raise ValueError(
             f"Streaming scheme {design.scheme} needs a list of proposals with equal shares. "
             "For unequal counts, use isopt.mis.sample."
@@ -92,14 +128,14 @@ def _stream(
     budget = as_budget(max_evaluations, 2 * MIN_DRAWS)
     count = min(budget // 8, NUM_PROBES if design.is_safe else NUM_WITNESSES)
     reserve = min(count, NUM_PROBES) + (0 if design.is_safe else count)
-    design = dataclasses.replace(design, sobol=bool(sobol) and design.bank.unit_dim is not None)
-    design, key, audit_key = _prepare(as_key(key), design, shares)
+    has_sobol = bool(sobol) and design.bank.unit_dim is not None
+    streamed, key, audit_key = _prepare(as_key(key), design, shares, has_sobol)
     integrand = expectation(weighted, log_z, 0.0)[0]
     options = {"mesh": as_mesh(mesh), "progress": progress}
-    result = stream(key, cast(Proposal, design), integrand, output, goal, budget - reserve, **options)
-    result = _audited(audit_key, result, design, weighted, log_z, output, count)
+    result = stream(key, cast(Proposal, streamed), integrand, output, goal, budget - reserve, **options)
+    result = _audited(audit_key, result, streamed.design, weighted, log_z, goal.rtol, output, count)
     report(progress, "done", result.num_evaluations)
-    return dataclasses.replace(result, proposal=design.bank)._warn()
+    return dataclasses.replace(result, proposal=streamed.design.bank)._warn()
 
 
 def estimate(
@@ -213,10 +249,8 @@ def integrate(
         Veach and Guibas (1995), Optimally combining sampling techniques for Monte Carlo rendering.
     """
     bank, shares = as_bank(proposals, shares)
-    design, values = (
-        Design.of(bank, scheme, heuristic, power, cutoff, strata, args),
-        stage(f, bank.layout, args, "f"),
-    )
+    design = Design.of(bank, scheme, heuristic, power, cutoff, strata, args)
+    values = stage(f, bank.layout, args, "f")
     weighted = Weighted(stage_scalar(_flat, bank.layout, ()), values, Box.of(bank.layout, lower, upper))
     goal, log_z = Goal(rtol=as_tolerance("rtol", rtol), atol=as_tolerance("atol", atol)), as_log_z(0.0)
     return _stream(

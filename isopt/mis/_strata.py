@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.layout import Layout
+from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
+from isopt._core.status import Status
 from isopt._core.sums import clean
 from isopt._weights.estimators import norm, self_normalised, standard, weighted_mean, with_rounding
 
@@ -60,6 +62,8 @@ def stratified(
     The sources are strata of fixed sizes, unless `sweep` says that runs of so many draws are
     independent and alike.
     """
+    if log_z is not None and output.size == 0:
+        raise ValueError("With log_z given, f must return at least one number, but it returned none.")
     values, count = output.unravel(rows), log_weights.size
     base = self_normalised(log_weights, values) if log_z is None else standard(log_weights, values, log_z)
     terms, log_units = _terms(*jax.lax.stop_gradient((log_weights, rows, log_z)))
@@ -78,17 +82,16 @@ def stratified(
 
     # Each term's log weight is rounded too, and where strata are exact nothing averages that out.
     mean, sd = jax.lax.stop_gradient(output.ravel(base.value)), in_units(norm(terms) / count**0.5)
-    level = 1 + jnp.abs(
-        finite_or(jax.lax.stop_gradient(jnp.asarray(base.log_z) if log_z is None else log_z), 0)
-    )
-    magnitude = 2 * (
-        sd * level + (jnp.abs(mean) * level if log_z is not None else jnp.append(abs(mean), level))
-    )
+    log_scale = jax.lax.stop_gradient(jnp.asarray(base.log_z) if log_z is None else log_z)
+    level = 1 + jnp.abs(finite_or(log_scale, 0))
+    size = jnp.append(abs(mean), level) if log_z is None else abs(mean) * level
+    magnitude = 2 * (sd * level + size)
     stderr = jnp.where(jnp.isfinite(magnitude), with_rounding(in_units(error), magnitude), jnp.inf)
     sds = in_units(jnp.sqrt(variances))[:, : output.size or 1]
     return dataclasses.replace(
         base,
         stderr=output.unravel_errors(stderr[: output.size]),
+        status=jnp.where(is_unresolved(log_scale), Status.UNRESOLVED_DENSITY, base.status),
         log_z_stderr=stderr[-1] if log_z is None else None,
         dof=jnp.minimum(dof, jnp.asarray(base.dof)),
         details={"counts": counts, "sd": counts / count * norm(sds)},

@@ -15,6 +15,7 @@ from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.control import compiled, is_concrete
 from isopt._core.devices import as_mesh
+from isopt._core.logs import with_rounding_of
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
@@ -30,7 +31,8 @@ from isopt.proposals._foreign import as_proposal
 
 
 @compiled(is_brief=lambda *_: True)
-def _judged(result: Estimate, fit_status: Array, box: Box | None) -> Estimate:
+def _judged(result: Estimate, fit_status: Array, box: Box | None, log_z: Array | None, tol: Any) -> Estimate:
+    result = with_rounding_of(log_z, result, tol)
     status = first_failure(
         (box is not None and ~box.is_valid, Status.BAD_BOUNDS),
         (fit_status == Status.IMPROPER, fit_status),
@@ -93,20 +95,17 @@ def estimate(
     References:
         Llorente, Martino, Read and Delgado-Gómez (2022), Optimality in noisy importance sampling.
     """
-    key, tol, budget, log_z = (
-        as_key(key),
-        as_tolerance("tol", tol),
-        as_budget(max_evaluations),
-        as_log_z(log_z),
-    )
+    key, tol = as_key(key), as_tolerance("tol", tol)
+    budget, log_z = as_budget(max_evaluations), as_log_z(log_z)
     if proposal is None and init is None:
         raise ValueError("Give init, from which a proposal is learned, or else a proposal.")
     layout, start = as_start(init) if proposal is None else (as_proposal(proposal).layout, None)
     box, density = Box.of(layout, lower, upper), stage_noisy(log_density, layout, args)
     values, output = stage_values(f, layout, args)
     options = {"sobol": sobol, "mesh": as_mesh(mesh), "progress": progress}
-    fitted: Any = Fitted(proposal, 0, np.int32(Status.OK))  # type: ignore[arg-type]
-    if start is not None:
+    if start is None:
+        fitted = Fitted(proposal, 0, np.int32(Status.OK))
+    else:
         fit_key, key = jax.random.split(key)
         report(progress, "fitting", 0.0)
         fitted = fit_noisy(fit_key, Target(density, box), start, spread, layout, budget, parts=2)
@@ -115,7 +114,8 @@ def estimate(
         key, as_proposal(fitted.proposal), integrand, output, goal, budget, spent=fitted.spent, **options
     )
     report(progress, "done", result.num_evaluations)
-    return dataclasses.replace(_judged(result, fitted.status, box), proposal=fitted.proposal)._warn()
+    result = _judged(result, fitted.status, box, log_z, tol)
+    return dataclasses.replace(result, proposal=fitted.proposal)._warn()
 
 
 @compiled("count", is_brief=lambda *inputs: inputs[-1] < 2**17)

@@ -73,8 +73,8 @@ def stage_noisy(log_density: Any, layout: Layout, args: Any, f: Any = None, mean
 
 class Fitted(NamedTuple):
     proposal: Proposal
-    spent: Array
-    status: Array
+    spent: Any
+    status: Any
 
 
 def _train(key: Array, whitened: Callable[[Array, Array], Array], dim: int, batch: int, steps: int) -> Any:
@@ -227,10 +227,8 @@ def adapt(
     References:
         Akyildiz and Míguez (2021), Convergence rates for optimised adaptive importance samplers.
     """
-    steps, count = (
-        as_count("num_steps", num_steps, maximum=2**31 - 1),
-        as_count("num_samples", num_samples, 2),
-    )
+    steps = as_count("num_steps", num_steps, maximum=2**31 - 1)
+    count = as_count("num_samples", num_samples, 2)
     given = as_proposal(proposal)
     target = stage_noisy(log_density, given.layout, args, f, mean)
     optimizer = as_optimizer(optimizer, steps)

@@ -49,9 +49,8 @@ def _as_constants(second_moment: Any, max_weight: Any) -> tuple[Array, Array]:
 
 
 def _as_risk(level: Any) -> Array:
-    _require(
-        (as_real("level", level) > 0) & (as_real("level", level) <= 1), "level must lie in (0, 1]", level
-    )
+    rounded = as_real("level", level)
+    _require((rounded > 0) & (rounded <= 1), "level must lie in (0, 1]", level)
     # Subtracted first, in double precision: a level such as 1 − 1e-9 would round to 1.
     return as_real("level", 1 - (np.asarray(level) if is_concrete(level) else level))
 
@@ -162,9 +161,8 @@ def pool_bounds(
     (bias, squares), log_rate = _pool_constants(rho, omega), _log_rate(size, omega)
     mse = sum(square / size ** (1 + i / 2) for i, square in enumerate(squares))
     covariance = sum(bias * square**0.5 / size ** (1.5 - i / 4) for i, square in enumerate(squares))
-    decay, forgetting = (
-        jnp.exp(log_rate * (_at_least(*item) - 1)) for item in (("step", step), ("lag", lag))
-    )
+    decay = jnp.exp(log_rate * (_at_least("step", step) - 1))
+    forgetting = jnp.exp(log_rate * (_at_least("lag", lag) - 1))
     return PoolBounds(*jnp.broadcast_arrays(bias * decay / size, mse, covariance * forgetting))
 
 

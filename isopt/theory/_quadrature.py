@@ -14,6 +14,7 @@ from isopt._core.box import Box
 from isopt._core.checks import as_count, as_real, check_finite
 from isopt._core.function import Function
 from isopt._core.layout import Layout
+from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import PyTree, epsilon, finite_or, pytree, real_dtype, static
 from isopt._core.status import Status, first_failure
 from isopt._sampling.sobol import Sobol
@@ -89,9 +90,9 @@ class Grid:
     def rules(self, proposal: Proposal) -> list[Nodes]:
         """Three rules, finest first, which are densest where the proposal draws."""
         key, dim = jax.random.key(0), proposal.unit_dim
-        draws = (
+        draws, _ = (
             proposal._draw(key, 256) if dim is None else proposal._push(Sobol.of(key, dim).points(0, 256))
-        )[0]
+        )
         first, last = jnp.sort(draws, axis=1)[:, [25, 230]].T
         centre, scale = jnp.clip((first + last) / 2, self.box.lower, self.box.upper), (last - first) / 2
 
@@ -130,18 +131,12 @@ def field(nodes: Nodes, log_density: Function, f: Function | None, log_q: Array)
     log_pi, values = log_density(nodes.x), nodes.x if f is None else f(nodes.x)
     is_dead = (log_pi == -jnp.inf) | (nodes.log_volumes == -jnp.inf)
     is_broken = ~(jnp.isfinite(log_pi) & jnp.isfinite(values).all(0))
-    is_remote = (log_q < log_q.max() - _NEGLIGIBLE) & ~(
-        log_pi > finite_or(log_pi, -jnp.inf).max() - _NEGLIGIBLE
-    )
+    has_mass = log_pi > finite_or(log_pi, -jnp.inf).max() - _NEGLIGIBLE
+    is_remote = (log_q < log_q.max() - _NEGLIGIBLE) & ~has_mass
     log_pi = jnp.where(is_dead | is_broken, -jnp.inf, log_pi)
     log_z = jax.nn.logsumexp(log_pi + nodes.log_volumes)
     values = jnp.where(is_dead | is_broken, 0, values)
     return Field(nodes.log_volumes, log_pi - log_z, values, log_z, jnp.any(is_broken & ~is_dead & ~is_remote))
-
-
-def log_ratio(log_top: Array, log_bottom: Array) -> Array:
-    """The log of a ratio in which 0/0 is 0."""
-    return jnp.where(log_top == -jnp.inf, -jnp.inf, log_top - log_bottom)
 
 
 class Found(NamedTuple):
@@ -163,6 +158,7 @@ def settle(grid: Grid, proposal: Proposal, integrate: Callable[[Nodes], Found]) 
         (~grid.box.is_valid, Status.BAD_BOUNDS),
         (best.field.is_invalid, Status.NOT_FINITE),
         (best.field.log_z == -jnp.inf, Status.ZERO_WEIGHTS),
+        (is_unresolved(best.field.log_z), Status.UNRESOLVED_DENSITY),
         (~is_settled.all(), Status.UNRESOLVED),
     )
     return best, jax.lax.stop_gradient(finite_or(error + rounding, jnp.inf)), status

@@ -15,17 +15,18 @@ from isopt._core.checks import check_choice
 from isopt._core.control import compiled
 from isopt._core.function import Function, stage_scalar
 from isopt._core.layout import Layout
+from isopt._core.logs import log_ratio
 from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype
 from isopt._core.result import Estimate
 from isopt._core.status import Status
 from isopt._sampling.standard import Guarded
 from isopt._sampling.weighted import stage_values
+from isopt.mis._design import SCHEMES
 from isopt.proposals._base import Proposal
 from isopt.proposals._foreign import as_proposal
 from isopt.proposals._mixture import Mixture, mixture
-from isopt.theory._quadrature import Field, Found, Grid, Nodes, field, log_ratio, settle
+from isopt.theory._quadrature import Field, Found, Grid, Nodes, field, settle
 
-_SCHEMES = ("N1", "N2", "N3", "R1", "R2", "R3")
 _MAX_WORK = 2e9  # mixtures × proposals × nodes
 
 
@@ -148,9 +149,8 @@ def variance(
 
 
 def _num_mixtures(scheme: str, size: int) -> int:
-    return {"N2": 2**size - 1, "R2": math.comb(2 * size - 1, size)}.get(
-        scheme, size if scheme[1] == "1" else 1
-    )
+    """The length of `_mixtures`, which may be too long to list."""
+    return {"N1": size, "R1": size, "N2": 2**size - 1, "R2": math.comb(2 * size - 1, size)}.get(scheme, 1)
 
 
 def _mixtures(scheme: str, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -163,11 +163,9 @@ def _mixtures(scheme: str, size: int) -> tuple[np.ndarray, np.ndarray]:
         picks = itertools.combinations_with_replacement(range(size), size)
         members = np.array([np.bincount(pick, minlength=size) for pick in picks])
         return members / size, math.factorial(size) / special.factorial(members).prod(1) / float(size) ** size
-    return (
-        (np.eye(size), np.full(size, 1 / size))
-        if scheme[1] == "1"
-        else (np.full((1, size), 1 / size), np.ones(1))
-    )
+    if scheme in ("N1", "R1"):
+        return np.eye(size), np.full(size, 1 / size)
+    return np.full((1, size), 1 / size), np.ones(1)
 
 
 @compiled("output", "schemes", is_brief=lambda grid, *_: grid.size < 10**4)
@@ -226,7 +224,7 @@ def mis_variance(
     proposals: Sequence[Any],
     f: Callable[..., Any] | None = None,
     *,
-    schemes: Sequence[str] = _SCHEMES,
+    schemes: Sequence[str] = SCHEMES,
     args: tuple[Any, ...] = (),
     lower: PyTree = None,
     upper: PyTree = None,
@@ -274,7 +272,11 @@ def mis_variance(
     if not isinstance(schemes, list | tuple) or not schemes:
         raise TypeError(f"schemes must be a list of names, such as ['N3'], but got {schemes!r:.60}.")
     for scheme in schemes:
-        check_choice("schemes", scheme, _SCHEMES)
+        check_choice("schemes", scheme, SCHEMES)
+    if not isinstance(proposals, list | tuple):
+        raise TypeError(
+            f"proposals must be a list, such as a mixture's components, but got {type(proposals).__name__}."
+        )
     bank, schemes = mixture(proposals), tuple(dict.fromkeys(schemes))
     grid, size = Grid.of(bank.layout, lower, upper, breaks, num_nodes), len(proposals)
     if sum(_num_mixtures(scheme, size) for scheme in schemes) * size * max(grid.size, 4096) > _MAX_WORK:
