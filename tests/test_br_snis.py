@@ -11,6 +11,7 @@ from scipy import special
 from support import assert_within
 
 import isopt
+from isopt._weights.br_snis import _pick_in_columns
 
 COUNT, RUNS = 7, 20_000
 Q, WEIGHTS, F = np.array([0.8, 0.2]), np.array([0.25, 4.0]), np.array([0.0, 1.0])  # so E[f] = 0.8
@@ -87,6 +88,14 @@ def test_a_pool_far_below_the_others_counts_until_the_chain_meets_them():
     np.testing.assert_allclose(value, 9 / 12, rtol=1e-6)
     value, _, _ = many(pool_size=3)(np.linspace(-500, 500, 12), np.arange(12))
     np.testing.assert_allclose(value, 11, rtol=1e-6)
+
+
+def test_a_long_pool_picks_by_its_weights():
+    shares = np.zeros((300, 2), np.float32)
+    shares[[5, 127, 128, 299], 0], shares[[0, 290], 1] = [0.1, 0.2, 0.3, 0.4], [0.7, 0.3]
+    uniforms = np.tile(np.float32([0, 0.09, 0.11, 0.29, 0.31, 0.59, 0.61, 0.71, 1]), (2, 1))
+    expected = [[5, 5, 127, 127, 128, 128, 299, 299, 299], 7 * [0] + 2 * [290]]
+    assert jax.jit(_pick_in_columns)(shares, uniforms).tolist() == expected
 
 
 def test_the_error_matches_the_scatter():

@@ -18,6 +18,10 @@ def log_p(x):
     return -0.5 * x**2
 
 
+def scaled_log_p(x, size):
+    return log_p(x)
+
+
 def log_other(x):
     return -0.5 * (x - 2) ** 2
 
@@ -87,6 +91,12 @@ def test_a_learned_proposal_nears_the_limit_of_snis(key):
     x = np.linspace(-6, 4, 1001)
     variance = integrate.trapezoid((stats.norm.pdf(x, -1) * (x + 1)) ** 2 / np.exp(learned.log_prob(x)), x)
     assert 0.85 * np.pi / 2 < 1 / variance < np.pi / 2
+
+
+@pytest.mark.parametrize("size", [1e-25, 1e20])
+def test_a_pilot_finds_a_deviation_whose_square_is_out_of_range(key, size):
+    pilot = optimal.pilot(key, scaled_log_p, jnp.multiply, args=(size,), proposal=normal(0.0, 2.0))
+    assert pilot.ok and pilot.details["sd"] / size == pytest.approx(1, rel=1e-2)
 
 
 @pytest.mark.parametrize(

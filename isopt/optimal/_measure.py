@@ -16,7 +16,7 @@ from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
 from isopt._core.function import Function, stage, stage_scalar
 from isopt._core.layout import Layout
-from isopt._core.pytrees import PyTree, finite_or, pytree, real_dtype, safe_divide
+from isopt._core.pytrees import PyTree, finite_or, matmul, pytree, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._sampling.source import MAX_DRAWS, MIN_DRAWS
@@ -30,25 +30,29 @@ from isopt.proposals._foreign import as_proposal
 
 @pytree
 class _Spread:
-    """Values, and their squared distances from a centre."""
+    """Values, and their squared distances from a centre, in units that keep the squares in range."""
 
     weighted: Weighted
     centre: Array
+    unit: Array
 
     def __call__(self, x: Array, log_q: Array, key: Array) -> tuple[Array, Array]:
         log_weights, values = self.weighted(x, log_q, key)
-        return log_weights, jnp.vstack([values, (values - self.centre[:, None]) ** 2])
+        distances = (values - self.centre[:, None]) / self.unit[:, None]
+        return log_weights, jnp.vstack([values, distances**2])
 
 
 @compiled("output", "count", is_brief=lambda *inputs: inputs[-1] <= 2**20)
 def _pilot(key: Array, proposal: Proposal, weighted: Weighted, output: Layout, count: int) -> Estimate:
     rough_key, key = jax.random.split(key)
     rough = max(count // 16, MIN_DRAWS)
-    first, record = run(rough_key, proposal, weighted, output, Goal(), rough)
-    centre = jax.lax.stop_gradient(record.mean)
-    result = stream(key, proposal, _Spread(weighted, centre), Layout.vector(2 * output.size), Goal(), count)
+    first, _ = run(rough_key, proposal, weighted, Layout.vector(output.size), Goal(), rough)
+    centre, error = jax.lax.stop_gradient((first.value, first.stderr))
+    centre, unit = finite_or(centre, 0), finite_or(jnp.where(error > 0, error * rough**0.5, 1), 1)
+    spread = _Spread(weighted, centre, unit)
+    result = stream(key, proposal, spread, Layout.vector(2 * output.size), Goal(), count)
     mean, squares = jnp.split(result.value, 2)
-    sd = jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(squares - (mean - centre) ** 2, 0)))
+    sd = jax.lax.stop_gradient(unit * jnp.sqrt(jnp.maximum(squares - ((mean - centre) / unit) ** 2, 0)))
     return dataclasses.replace(
         result,
         value=output.unravel(mean),
@@ -149,7 +153,7 @@ class _Moments:
         if self.box is not None:
             log_weights = jnp.where(self.box.contains(x), log_weights, -jnp.inf)
         moments = jnp.vstack([jnp.exp(log_weights - self.log_scale), rows[1:]])
-        return log_weights, jnp.vstack([moments, jnp.matmul(self.slopes, moments, precision="highest")])
+        return log_weights, jnp.vstack([moments, matmul(self.slopes, moments)])
 
 
 @compiled("count", is_brief=lambda *inputs: inputs[-1] <= 2**20)
@@ -195,9 +199,7 @@ def _efficiency(key: Array, proposal: Proposal, function: Function, box: Box | N
             (result.status != 0, result.status),
             (~in_range, Status.OUT_OF_RANGE),
         ),
-        num_evaluations=first.num_evaluations
-        + result.num_evaluations
-        + jnp.asarray(len(log_q), real_dtype()),
+        num_evaluations=len(log_q) + first.num_evaluations + result.num_evaluations,
         log_z=None,
         log_z_stderr=None,
         converged=None,
