@@ -9,6 +9,7 @@ from support import assert_right, assert_within
 
 import isopt
 from isopt import ReliabilityWarning, Status
+from isopt._weights.chains import longest_stay
 
 LOG_2PI = np.log(2 * np.pi)
 
@@ -43,6 +44,36 @@ def test_intervals_cover(correlation):
     assert sum(low <= LOG_2PI <= high for low, high in (result.interval() for result in results)) >= 35
     exact_size = 1500 * (1 - correlation) / (1 + correlation)
     assert 0.5 < np.median([result.ess for result in results]) / exact_size < 2.5
+
+
+def random_walks(runs, length=1000):
+    """Metropolis chains on `plane` with bend=1, each from an exact draw. They seldom reach its arms."""
+    rng = np.random.default_rng(0)
+
+    def energy(x):
+        return 0.5 * (x[:, 0] ** 2 + (x[:, 1] - x[:, 0] ** 2) ** 2)
+
+    x, path = rng.standard_normal((4 * runs, 2)), []
+    x[:, 1] += x[:, 0] ** 2
+    for _ in range(length):
+        moved = x + 1.3 * rng.standard_normal(x.shape)
+        x = np.where((energy(moved) - energy(x) < rng.exponential(size=len(x)))[:, None], moved, x)
+        path.append(x)
+    return np.stack(path, 1).reshape(runs, 4, length, 2)
+
+
+@pytest.mark.filterwarnings("ignore::isopt.ReliabilityWarning")
+def test_intervals_cover_when_chains_miss_a_tail():
+    results = [run(draws, seed, bend=1.0, family="normal") for seed, draws in enumerate(random_walks(50))]
+    scores = np.array([(result.value - LOG_2PI) / result.stderr for result in results if result.ok])
+    assert len(scores) >= 45
+    assert np.mean(abs(scores) < 2) >= 0.9
+    assert 0.3 < scores.std() < 1.2
+
+
+def test_the_longest_stay_is_counted_within_each_chain():
+    points = np.array([[[1, 2, 2, 2, 3], [3, 3, 3, 4, 4]], [[0, 0, 0, 0, 0], [0, 0, 0, 0, 0]]])
+    assert [jax.jit(longest_stay)(points[..., :length]) for length in (1, 5)] == [1, 3]
 
 
 def test_a_flow_beats_a_normal_on_a_banana():
@@ -132,6 +163,9 @@ def test_bayes_factors_and_model_probabilities():
     p = special.expit(1 - np.log(2))
     np.testing.assert_allclose([result.value["b"], result.value["a"]], [p, 1 - p], rtol=1e-5)
     np.testing.assert_allclose(result.stderr["a"], p * (1 - p) * 0.05, rtol=0.02)
+
+    precise = [dataclasses.replace(known(0, 1e-5), log_z=np.float64(-1e6 - gap)) for gap in (0, 0.02)]
+    assert_right(isopt.log_bayes_factor(*precise), 0.02)  # as from a file: float32 rounds the gap away
 
     with pytest.warns(ReliabilityWarning, match="barely overlap"):
         assert not isopt.log_bayes_factor(first, known(0, 1, Status.POOR_OVERLAP)).ok

@@ -10,6 +10,7 @@ from jax import Array
 
 from isopt._core.checks import as_real
 from isopt._core.control import compiled, is_concrete
+from isopt._core.pytrees import epsilon
 from isopt._core.result import Estimate
 from isopt._core.status import combine
 from isopt._weights.chains import pooled_dof
@@ -31,6 +32,7 @@ def _evidence_of(name: str, result: Any) -> tuple[Any, ...]:
 def _together(evidences: list[tuple[Any, ...]]) -> tuple[Array, Array, dict[str, Any]]:
     """The log evidences, their errors, and the fields of a result that depends on them all."""
     log_z, errors, dofs, evaluations, statuses = map(jnp.stack, zip(*evidences, strict=True))
+    errors = jnp.maximum(errors, epsilon() * jnp.abs(log_z))  # a float64 result may just have been rounded
     fields = {"status": combine(*statuses), "num_evaluations": evaluations.sum()}
     return log_z, errors, fields | {"dof": pooled_dof(errors, dofs)}
 
@@ -116,6 +118,6 @@ def model_probabilities(
         raise ValueError(
             f"prior must have one weight for each of {len(results)} models, but has {prior.shape}."
         )
-    if is_concrete(prior) and not (np.min(host := np.asarray(prior)) >= 0 and 0 < host.sum() < np.inf):
+    if is_concrete(prior) and not (prior.min() >= 0 and 0 < prior.sum() < np.inf):
         raise ValueError(f"prior must be finite, not negative and not all zero, but got {prior}.")
     return _probabilities(evidences, prior, names)._warn()

@@ -27,7 +27,7 @@ from isopt._sampling.reweight import log_z_change
 from isopt._sampling.sobol import Sobol
 from isopt._sampling.source import REPLICATES
 from isopt._weights.bridge import Sides, optimal_bridge
-from isopt._weights.chains import correlation_time
+from isopt._weights.chains import correlation_time, longest_stay
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import Proposal
 from isopt.proposals._bounded import bounded
@@ -61,7 +61,8 @@ def _as_draws(draws: PyTree, chains: bool) -> tuple[Layout, Array]:
             f"With chains={chains}, every leaf of draws must start with the same axes "
             f"{'(chain, draw)' if chains else '(draw,)'}, but draws is like {Layout.of(draws)}."
         )
-    if math.prod(batch) < (least := max(_MIN_DRAWS, 3 * min(layout.size, MAX_DENSE_DIM))):
+    least = max(_MIN_DRAWS, 3 * min(layout.size, MAX_DENSE_DIM))
+    if math.prod(batch) < least:
         raise ValueError(
             f"Too few draws: got {math.prod(batch):,} like {layout}, but need at least {least:,} to fit a "
             "proposal and then test it. Run the sampler for longer"
@@ -165,13 +166,14 @@ def _bridge(
         offset=survey.offset,
         features=features,
         least_time=correlation_time(features.target).mean(),
+        least_visit=longest_stay(survey.rest.points),
         replicates=REPLICATES,
     )
-    known = x.shape[1] + survey.test.values.size + survey.train.values.size * (1 + uses_slopes(target))
+    at_draws = x.shape[1] + survey.test.values.size + survey.train.values.size * (1 + uses_slopes(target))
     result = dataclasses.replace(
         result,
         status=combine(survey.status, result.status),
-        num_evaluations=jnp.asarray(known + count, real_dtype()),
+        num_evaluations=jnp.asarray(at_draws + count, real_dtype()),
     )
     return result, jnp.hstack([x, y]), jnp.append(*log_weights)
 
@@ -224,8 +226,9 @@ def evidence(
 
         Z = mean_y[w / (N₁w + N₂Z)] / mean_x[1 / (N₁w + N₂Z)]
 
-    The error allows for autocorrelation. The status reports poor overlap, an unfinished iteration,
-    and draws that do not follow the density. A mode that no chain visited goes unnoticed.
+    The error allows for autocorrelation, and for a tail that the chains missed by chance. The status
+    reports poor overlap, an unfinished iteration, and draws that do not follow the density. A mode
+    that no chain visited goes unnoticed.
     The derivative of `value` in `args`, closed-over values and bounds is E[∇ log π].
 
     Args:
@@ -269,7 +272,7 @@ def evidence(
         num_samples = min(max(16 * math.prod(draws.shape[1:]), 2**14), 2**20, 2**23 // layout.size)
     wanted = as_count("num_samples", num_samples, 2 * REPLICATES, _MAX_NUMBERS // (2 * layout.size + 16))
     target = Target(stage_scalar(log_density, layout, args).on(as_mesh(mesh)), box)
-    limits = 1 << (wanted - 1).bit_length(), as_count("max_iterations", max_iterations, 1, 2**30)
-    result = _evidence(key, target, draws, layout, family, *limits, progress)
+    count, iterations = 1 << (wanted - 1).bit_length(), as_count("max_iterations", max_iterations, 1, 2**30)
+    result = _evidence(key, target, draws, layout, family, count, iterations, progress)
     report(progress, "done", result.num_evaluations)
     return result._warn()

@@ -28,6 +28,8 @@ from isopt._weights.estimators import norm, with_rounding
 
 _REACH = 1e6  # nats from the median, which stand for infinity
 _MIN_OVERLAP = 10.0  # draws
+_MISSED_VISITS = 2  # to a tail, that the chains may have gone without by chance
+_MISSED_REACH = 1.5  # that tail's log weight, as a multiple of the largest that was seen
 
 
 class Sides(NamedTuple):
@@ -56,21 +58,31 @@ def _newton(logits: Sides, log_worth: Array, shift: Array) -> tuple[Array, Array
     return excess, excess / jax.lax.stop_gradient(jnp.maximum(rise + fall, 0.05))
 
 
-def _solve(logits: Sides, log_worth: Array, max_iterations: int) -> tuple[Array, Array, Array]:
-    """The root, whether it was reached, and the iterations. Steps that leave the bracket bisect it."""
+class _Root(NamedTuple):
+    shift: Array
+    low: Array
+    high: Array
+    converged: Array
+    iterations: Array
 
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        shift, low, high, _, count = state
+
+def _solve(logits: Sides, log_worth: Array, max_iterations: int) -> _Root:
+    """Newton's method. A step that leaves the bracket bisects it instead."""
+
+    def iterate(root: _Root) -> _Root:
+        shift = root.shift
         excess, step = _newton(logits, log_worth, shift)
-        low, high = jnp.where(excess > 0, shift, low), jnp.where(excess > 0, high, shift)
-        done = jnp.abs(step) <= 0.1 * math.sqrt(epsilon()) + 16 * epsilon() * jnp.abs(shift)
+        low, high = jnp.where(excess > 0, shift, root.low), jnp.where(excess > 0, root.high, shift)
+        converged = jnp.abs(step) <= 0.1 * math.sqrt(epsilon()) + 16 * epsilon() * jnp.abs(shift)
         is_inside = (shift + step > low) & (shift + step < high)
-        return jnp.where(done | is_inside, shift + step, (low + high) / 2), low, high, done, count + 1
+        shift = jnp.where(converged | is_inside, shift + step, (low + high) / 2)
+        return _Root(shift, low, high, converged, root.iterations + 1)
 
     zero = jnp.zeros(())
-    start: tuple[Array, ...] = zero, zero - 2 * _REACH, zero + 2 * _REACH, jnp.array(False), jnp.int32(0)
-    shift, _, _, done, count = jax.lax.while_loop(lambda s: ~s[3] & (s[4] < max_iterations), iterate, start)
-    return shift, done, count
+    start = _Root(zero, zero - 2 * _REACH, zero + 2 * _REACH, jnp.array(False), jnp.int32(0))
+    return jax.lax.while_loop(
+        lambda root: ~root.converged & (root.iterations < max_iterations), iterate, start
+    )
 
 
 def _disagree(chances: Sides, features: Sides, worth: Array, rounding: Array) -> Array:
@@ -96,6 +108,24 @@ def _proposal_mean(terms: Array, replicates: int | None) -> Mean:
     return Mean(means.mean(), stderr, jnp.asarray(float(terms.size)), jnp.asarray(replicates - 1.0))
 
 
+def _errors(
+    logits: Sides, log_odds: Array, log_weights: Sides, time: Array, visit: Array, replicates: int | None
+) -> tuple[Array, Array]:
+    """The relative errors of the two means in the bridge equation, and their degrees of freedom."""
+    count, terms = logits.target.size, Sides(*(sigmoid(-side) for side in logits))
+    left, right = chain_mean(terms.target), _proposal_mean(sigmoid(logits.proposal), replicates)
+    # The terms' variance again, from both samples: a short chain seldom visits the tails.
+    spreads = ((jnp.exp(w) * (t - left.value) ** 2).sum() for w, t in zip(log_weights, terms, strict=True))
+    pooled = jnp.sqrt(sum(spreads) * time / count / jnp.minimum(left.size, count / time))
+    # A tail that the chains missed is missing from a proposal fitted to them, so neither sample shows it.
+    largest = jnp.maximum(logits.target.max(), logits.proposal.max()) - log_odds
+    missed_term = sigmoid(-_MISSED_REACH * largest - log_odds)
+    missed = _MISSED_VISITS * visit / count * (left.value - missed_term)
+    errors = jnp.stack([jnp.hypot(jnp.maximum(left.stderr, pooled), missed), right.stderr])
+    dofs = jnp.stack([jnp.minimum(left.dof, degrees_of_freedom(count, time)), right.dof])
+    return safe_divide(errors, jnp.stack([left.value, right.value])), dofs
+
+
 def optimal_bridge(
     ratios: Sides,
     max_iterations: int,
@@ -103,6 +133,7 @@ def optimal_bridge(
     offset: Array | float = 0.0,
     features: Sides | None = None,
     least_time: Array | float = 1.0,
+    least_visit: Array | float = 1.0,
     replicates: int | None = None,
 ) -> tuple[Estimate, Sides]:
     """The estimate of log Z, and log weights under which all draws together follow the target.
@@ -113,6 +144,7 @@ def optimal_bridge(
         offset: A large constant that was taken out.
         features: Bounded functions of the draws, in which to look for a mismatch.
         least_time: A lower bound on the chains' correlation time.
+        least_visit: A lower bound on the draws that a chain's visit to a tail would last.
         replicates: For Sobol points, the number of independent, adjacent blocks of the proposal's draws.
     """
     num_invalid = jnp.isnan(ratios.target).sum() + (~(ratios.proposal < jnp.inf)).sum()
@@ -125,24 +157,16 @@ def optimal_bridge(
     time = jnp.maximum(correlation_time(jnp.tanh(centred.target / 2)), least_time)
     log_odds = jnp.log(count / time / centred.proposal.size)
     logits = Sides(*(side + log_odds for side in centred))
-    shift, converged, iterations = _solve(jax.lax.stop_gradient(logits), -jnp.log(time), max_iterations)
+    root = _solve(jax.lax.stop_gradient(logits), -jnp.log(time), max_iterations)
+    shift = root.shift
     step = _newton(logits, -jnp.log(time), shift)[1]
     log_z = offset + (middle + shift + (step - jax.lax.stop_gradient(step)))  # the root's implicit derivative
 
     logits, centred = jax.lax.stop_gradient((Sides(*(side - shift for side in logits)), centred))
     log_weights = Sides(log_sigmoid(logits.target) - jnp.log(time), log_sigmoid(logits.proposal))
-    chances, rest = Sides(*map(sigmoid, logits)), Sides(*(sigmoid(-side) for side in logits))
-    left, right = chain_mean(rest.target), _proposal_mean(chances.proposal, replicates)
-    # The terms' variance again, from both samples: a short chain seldom visits the tails.
-    spreads = ((jnp.exp(w) * (r - left.value) ** 2).sum() for w, r in zip(log_weights, rest, strict=True))
-    pooled = jnp.sqrt(sum(spreads) * time / count / jnp.minimum(left.size, count / time))
-    # A chain may also have missed a sticky tail, worth two draws as extreme as any that was seen.
-    missed = 2 * (left.value - jnp.minimum(rest.target.min(), rest.proposal.min())) * time / count
-    errors = safe_divide(
-        jnp.stack([jnp.hypot(jnp.maximum(left.stderr, pooled), missed), right.stderr]),
-        jnp.stack([left.value, right.value]),
-    )
-    overlap = (chances.target * rest.target).sum() / time + (chances.proposal * rest.proposal).sum()
+    errors, dofs = _errors(logits, log_odds, log_weights, time, jnp.maximum(time, least_visit), replicates)
+    shared = Sides(*((sigmoid(side) * sigmoid(-side)).sum() for side in logits))
+    overlap = shared.target / time + shared.proposal
     most = 1 / (time / count + 1 / centred.proposal.size)
     is_apart = ~(overlap >= jnp.minimum(_MIN_OVERLAP, most / 2))
     # Without overlap the terms' own scatter vanishes, and log Z may be anywhere in the gap.
@@ -152,14 +176,15 @@ def optimal_bridge(
     magnitude = jax.lax.stop_gradient(1 + jnp.abs(offset) + jnp.abs(middle + shift))
     own = Sides(*(jnp.tanh((side - shift) / 2)[None] for side in centred))
     tested = own if features is None else Sides(*map(jnp.concatenate, zip(own, features, strict=True)))
+    is_mismatched = _disagree(Sides(*map(sigmoid, logits)), tested, 1 / time, 4 * epsilon() * magnitude)
     status = first_failure(
         (num_invalid > 0, Status.NOT_FINITE),
         (is_outside, Status.DRAWS_OUTSIDE),
         (is_empty, Status.ZERO_WEIGHTS),
         (count / time < MIN_EFFECTIVE, Status.FEW_DRAWS),
         (is_apart, Status.POOR_OVERLAP),
-        (~converged, Status.ITERATION_LIMIT),
-        (_disagree(chances, tested, 1 / time, 4 * epsilon() * magnitude), Status.DRAWS_MISMATCH),
+        (~root.converged, Status.ITERATION_LIMIT),
+        (is_mismatched, Status.DRAWS_MISMATCH),
     )
     result = log_z_estimate(
         log_z,
@@ -167,14 +192,12 @@ def optimal_bridge(
         status,
         count + centred.proposal.size,
         ess=count / time,
-        converged=converged,
-        dof=pooled_dof(
-            errors, jnp.stack([jnp.minimum(left.dof, degrees_of_freedom(count, time)), right.dof])
-        ),
+        converged=root.converged,
+        dof=pooled_dof(errors, dofs),
         num_invalid=num_invalid.astype(real_dtype()),
         details={
             "overlap": jnp.minimum(2 * sigmoid(shift - centred.target).mean(), 1),
-            "iterations": iterations,
+            "iterations": root.iterations,
         },
     )
     return result, log_weights

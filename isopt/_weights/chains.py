@@ -49,6 +49,14 @@ def correlation_time(terms: Array) -> Array:
     return jnp.clip(time * (1 + 4 * (time - 1) / (chains * length)), 1, chains * length)
 
 
+def longest_stay(points: Array) -> Array:
+    """The most consecutive draws that a chain of `(dim, chain, draw)` points spent at one point."""
+    has_moved = (points[..., 1:] != points[..., :-1]).any(0)
+    steps = jnp.arange(1, points.shape[-1])
+    last_move = jax.lax.cummax(jnp.where(has_moved, steps, 0), axis=1)
+    return 1 + (steps - last_move).max(initial=0)
+
+
 def degrees_of_freedom(count: Any, time: Array) -> Array:
     """Of a variance that was summed over lags, which makes it noisier than that of independent draws."""
     return jnp.maximum((count - 1) / (2 * time - 1), 1)
