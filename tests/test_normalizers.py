@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal, stats
+from scipy import signal, special, stats
 from support import assert_right, assert_within
 
 import isopt
@@ -168,6 +168,16 @@ def test_fine_ladders_are_right(estimator):
     )
     values[0, np.random.default_rng(2).random(1000) < 0.5] = -np.inf  # L vanishes on half of a wider prior
     assert_right(estimator(betas, values), -np.log(20), stderr_below=0.05)
+
+
+@pytest.mark.parametrize("estimator", [normalizers.thermodynamic, normalizers.stepping_stones])
+def test_a_phase_transition_between_two_temperatures_is_reported(estimator):
+    """Under the prior log L is N(0, 1), and with odds of e⁻³⁰ it is 57 higher."""
+    betas = np.append(np.linspace(0, 0.3, 40), np.linspace(0.8, 1, 40))
+    rng, tilt = np.random.default_rng(0), betas[:, None]
+    is_high = rng.random((80, 1000)) < special.expit(57 * tilt - 30)
+    result = flagged(estimator, betas, 57 * is_high + tilt + rng.standard_normal((80, 1000)))
+    assert result.status == Status.COARSE_LADDER
 
 
 def test_no_schedule_beats_the_optimal_one_when_prior_and_likelihood_disagree():

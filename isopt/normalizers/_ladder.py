@@ -13,17 +13,19 @@ from isopt._core.pytrees import finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, first_failure
 from isopt._weights.bridge import log_z_estimate
-from isopt._weights.chains import MIN_EFFECTIVE, as_chains, chain_mean, pooled_dof
+from isopt._weights.chains import MIN_EFFECTIVE, Mean, as_chains, chain_mean, pooled_dof
 from isopt._weights.estimators import norm, weighted_mean, with_rounding
 from isopt.normalizers._means import is_ill_weighted, is_small, log_mean
+
+_SIGMAS = 6  # by which a mean must be off for that to be no chance, on a ladder of any length
+_MAX_OVERSHOOT = 20  # times the share of draws that should lie above all those of the temperature below
 
 
 def as_betas(betas: Any, name: str = "betas") -> Array:
     """Inverse temperatures that include 0 and 1, in any order."""
     betas = as_log_weights(betas, name)
-    if betas.size < 2 or (
-        is_concrete(betas) and not (np.min(host := np.asarray(betas)) == 0 and host.max() == 1)
-    ):
+    host = np.asarray(betas) if is_concrete(betas) else None
+    if betas.size < 2 or (host is not None and (host.min(), host.max()) != (0, 1)):
         raise ValueError(
             f"{name} must run from 0 to 1 and include both, but got {betas!s:.80}. "
             "What lies beyond a ladder's ends cannot be estimated."
@@ -33,10 +35,8 @@ def as_betas(betas: Any, name: str = "betas") -> Array:
 
 def as_ladder(betas: Any, log_likelihoods: Any, chains: bool) -> tuple[Array, Array]:
     """The temperatures, and the log likelihoods as `(temperature, chain, draw)`."""
-    betas, values = (
-        as_betas(betas),
-        as_chains("log_likelihoods", log_likelihoods, chains, ("num_temperatures",)),
-    )
+    betas = as_betas(betas)
+    values = as_chains("log_likelihoods", log_likelihoods, chains, ("num_temperatures",))
     if len(values) != betas.size:
         raise ValueError(
             f"log_likelihoods must have {betas.size} rows, one for each of betas, but has {len(values)}."
@@ -92,11 +92,31 @@ def trapezoid_error(betas: Array, curve: Curve) -> Array:
     return jnp.clip(((widths * curve.sd[1:]) ** 2 - (widths * curve.sd[:-1]) ** 2) / 12, -bound, bound).sum()
 
 
-def _is_inconsistent(values: Array, stderr: Array, curve: Curve) -> Array:
+def _is_inconsistent(values: Array, curve: Curve, noise: Array) -> Array:
     """Whether E falls between any two temperatures, beyond noise. It cannot, as its slope is a variance."""
-    noise = 6 * with_rounding(stderr, curve.mean)
     highest = jax.lax.cummax(jax.lax.stop_gradient(curve.mean - noise))
     return jnp.any(curve.mean + noise < highest) & (values[0].size >= 30)
+
+
+def _noise(curve: Curve, means: Mean) -> Array:
+    """The most that chance moves each E."""
+    return _SIGMAS * with_rounding(means.stderr, curve.mean)
+
+
+def _hidden_area(betas: Array, curve: Curve, noise: Array) -> Array:
+    """The area in doubt where E rises faster than its slopes at both ends allow, as at a phase transition."""
+    widths, sd = jnp.diff(betas), jnp.maximum(curve.sd[:-1], curve.sd[1:])
+    leaps = jnp.diff(curve.mean) - 2 * widths * sd * sd - noise[:-1] - noise[1:]
+    return (widths * jnp.maximum(leaps, 0)).sum() / 2
+
+
+def _overshoots(values: Array, largest_weights: Array, sizes: Array) -> Array:
+    """Whether too many draws lie above all those of the temperature below, whose stone leaves them out.
+
+    At a phase transition a stone's own weights are even, and show nothing.
+    """
+    shares = (values[1:] > values[:-1].max((1, 2), keepdims=True)).mean((1, 2))
+    return jnp.any(shares > _MAX_OVERSHOOT * largest_weights / jnp.minimum(sizes[:-1], sizes[1:]))
 
 
 @compiled(is_brief=is_small)
@@ -110,11 +130,12 @@ def _thermodynamic(betas: Array, values: Array) -> Estimate:
     errors = (weights * means.stderr).at[0].set(first)
     log_z = curve.mean[-1] + (weights * (curve.mean - curve.mean[-1])).sum() + jnp.log(curve.share[0])
     stderr, bias = with_rounding(norm(errors), 1 + jnp.abs(log_z)), trapezoid_error(betas, curve)
+    noise = _noise(curve, means)
     status = first_failure(
         (status != 0, status),
         (means.size.min() < MIN_EFFECTIVE, Status.FEW_DRAWS),
-        (_is_inconsistent(values, means.stderr, curve), Status.DRAWS_MISMATCH),
-        (~(jnp.abs(bias) <= stderr / 2), Status.COARSE_LADDER),
+        (_is_inconsistent(values, curve, noise), Status.DRAWS_MISMATCH),
+        (~(jnp.abs(bias) + _hidden_area(betas, curve, noise) <= stderr / 2), Status.COARSE_LADDER),
     )
     details = {"discretization_error": bias, "betas": betas, "mean": curve.mean, "variance": curve.sd**2}
     dof = pooled_dof(errors, means.dof)
@@ -125,7 +146,8 @@ def thermodynamic(betas: Any, log_likelihoods: Any, *, chains: bool = False) -> 
     """Thermodynamic integration: log Z = ∫₀¹ E(β) dβ by the trapezoid rule, with E the mean of log L.
 
     `stderr` is the sampling error alone. The rule's own error, Σ Δβ² ΔE′ / 12, is reported apart
-    from it, and the result is `ok` only if that is under half of `stderr`.
+    from it, and the result is `ok` only if that is under half of `stderr`. A leap in E between two
+    temperatures, as at a phase transition, counts against that limit too.
 
     Args:
         betas: Inverse temperatures that include 0 and 1, in any order. See `schedule`.
@@ -157,17 +179,15 @@ def _stepping_stones(betas: Array, values: Array) -> Estimate:
     stones = jax.vmap(log_mean)(jnp.where(widths > 0, widths * (values[:-1] - level), 0))
     log_z = level + stones.value.sum()
     curve = curve_of(values.reshape(betas.size, -1))
+    means, stderr = chain_mean(curve.deviations.reshape(values.shape)), norm(stones.stderr)
     # One of many stones may fail a test of its tail by chance. Nearly even weights are sound.
-    stderr = norm(stones.stderr)
     failed = (stones.status != 0) & ((stones.ess < 0.5 * values[0].size) | ~is_ill_weighted(stones.status))
     worst = stones.status[failed.argmax()]
     status = first_failure(
         (status != 0, status),
         (failed.any(), jnp.where(is_ill_weighted(worst), Status.COARSE_LADDER, worst)),
-        (
-            _is_inconsistent(values, chain_mean(finite_or(values, 0)).stderr, curve),
-            Status.DRAWS_MISMATCH,
-        ),
+        (_is_inconsistent(values, curve, _noise(curve, means)), Status.DRAWS_MISMATCH),
+        (_overshoots(values, stones.terms.max((1, 2)), means.size), Status.COARSE_LADDER),
     )
     return log_z_estimate(
         log_z,
@@ -185,7 +205,8 @@ def stepping_stones(betas: Any, log_likelihoods: Any, *, chains: bool = False) -
     """Stepping stones: log Z = Σᵢ log mean L^(βᵢ₊₁ − βᵢ), with each mean over the draws at βᵢ.
 
     It takes the same draws as `thermodynamic`, and has no discretisation error. A step that is too
-    long shows as uneven weights, which the status reports.
+    long shows as uneven weights, or as draws that lie above all those of the step before. The status
+    reports both.
 
     Args:
         betas: Inverse temperatures that include 0 and 1, in any order.

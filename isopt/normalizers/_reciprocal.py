@@ -134,12 +134,11 @@ def partition_kernel(log_density: Any, cells: Any, log_volumes: Any, *, chains: 
     check_finite("log_volumes", log_volumes)
     if log_density.shape[1] < 4:
         raise ValueError(f"log_density must hold at least 4 draws a chain, but holds {log_density.shape[1]}.")
-    if (
-        is_concrete(cells)
-        and (bad := ((host := np.asarray(cells)) >= log_volumes.size) | (host % 1 != 0)).any()
-    ):
-        raise ValueError(
-            f"cells must hold whole numbers below {log_volumes.size}, the number of volumes, "
-            f"but holds {host[bad][0]:g}."
-        )
+    if is_concrete(cells):
+        host = np.asarray(cells)
+        if (bad := (host >= log_volumes.size) | (host % 1 != 0)).any():
+            raise ValueError(
+                f"cells must hold whole numbers below {log_volumes.size}, the number of volumes, "
+                f"but holds {host[bad][0]:g}."
+            )
     return _partition_kernel(log_density, cells, log_volumes)._warn()

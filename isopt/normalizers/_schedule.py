@@ -79,7 +79,7 @@ def schedule(
     """
     check_choice("method", method, FIXED + PILOTED)
     count = as_count("num_temperatures", num_temperatures, 2, MAX_TEMPERATURES)
-    if (betas is None or log_likelihoods is None) if method in PILOTED else (betas is not None):
+    if any((part is not None) != (method in PILOTED) for part in (betas, log_likelihoods)):
         raise ValueError(
             f"The methods {' and '.join(map(repr, PILOTED))}, and no others, take a pilot's betas and "
             f"log_likelihoods, and need both. Got method={method!r}."
