@@ -98,5 +98,7 @@ def test_bad_arguments_are_refused(key):
         run(key, schedule=[0.1, 1.0])
     with pytest.raises(ValueError, match="schedule must be one of"):
         run(key, schedule="best")
+    with pytest.raises(TypeError, match="must draw floats"):
+        temper(key, log_prior, lambda key: jax.random.poisson(key, 8.0), log_prior)
     with pytest.raises(ValueError, match="log_likelihood must return one real scalar"):
         isopt.normalizers.temper(key, log_prior, lambda key: jax.random.normal(key, (2,)), lambda x: x)

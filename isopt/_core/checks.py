@@ -76,6 +76,13 @@ def as_tolerance(name: str, value: Any) -> Any:
     return array
 
 
+def as_args(args: Any) -> tuple[Any, ...]:
+    """The further arguments of a user's functions."""
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, as in args=(data,), but got {type(args).__name__}.")
+    return tuple(args)
+
+
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Require one of a few names."""
     if not isinstance(value, str) or value not in choices:

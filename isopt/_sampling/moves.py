@@ -39,6 +39,14 @@ class Effort(NamedTuple):
     num_invalid: Array
 
 
+class _Walk(NamedTuple):
+    swarm: Swarm
+    whitened: Array
+    effort: Effort
+    steps: Array
+    travel: Array
+
+
 def evaluate(path: Path, points: Array, floor: Any = -jnp.inf) -> tuple[Swarm, Array]:
     """The particles at some points, and how many were invalid. Those get density zero.
 
@@ -119,16 +127,15 @@ def move(
     def by_halves(method: Callable[[Affine, Array], Array], rows: Array) -> Array:
         return jax.vmap(method, (0, 1), 1)(frames, rows.reshape(dim, 2, -1)).reshape(dim, count)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        swarm, z, effort, index, travel = state
-        step_key, cost = jax.random.fold_in(key, index), jnp.zeros(())
+    def step(walk: _Walk) -> _Walk:
+        swarm, z, effort, steps, travel = walk
+        step_key = jax.random.fold_in(key, steps)
         if kernel is None:
             moved, hurdle = _crank_nicolson(step_key, z, effort.step)
+            cost = jnp.zeros(())
         else:
-            (moved, cost), hurdle = (
-                _foreign_step(step_key, kernel, path, beta, frames, z),
-                jnp.array(-jnp.inf),
-            )
+            moved, cost = _foreign_step(step_key, kernel, path, beta, frames, z)
+            hurdle = jnp.array(-jnp.inf)  # the kernel has accepted or rejected already
         new, invalid = evaluate(path, by_halves(Affine.forward, moved), floor)
         # Differences first, so that a large constant in either part rounds nothing away.
         gain = new.base - swarm.base + jnp.where(beta > 0, beta * (new.tilt - swarm.tilt), 0)
@@ -136,8 +143,9 @@ def move(
         jumps = jnp.where(accepted, jnp.minimum(((moved - z) ** 2).mean(0) / 2, 4), 0)
         size = jnp.clip(effort.step * jnp.exp(2 * (accepted.mean(dtype=z.dtype) - _ACCEPTANCE)), 1e-5, 12)
         effort = Effort(size, effort.spent + count + cost, effort.num_invalid + invalid)
-        return *select(accepted, (new, moved), (swarm, z)), effort, index + 1, travel + jumps.mean()
+        swarm, z = select(accepted, (new, moved), (swarm, z))
+        return _Walk(swarm, z, effort, steps + 1, travel + jumps.mean())
 
-    start = swarm, by_halves(Affine.inverse, swarm.points), effort, jnp.int32(0), jnp.zeros((), real_dtype())
-    end = jax.lax.while_loop(lambda state: (state[3] < max_steps) & (state[4] < _TRAVEL), step, start)
-    return end[0], end[2]
+    start = _Walk(swarm, by_halves(Affine.inverse, swarm.points), effort, jnp.int32(0), jnp.zeros(()))
+    end = jax.lax.while_loop(lambda walk: (walk.steps < max_steps) & (walk.travel < _TRAVEL), step, start)
+    return end.swarm, end.effort

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from isopt._core.checks import as_count, as_key
+from isopt._core.checks import as_args, as_count, as_key
 from isopt._core.control import compiled, is_eager
 from isopt._core.devices import as_mesh, split_along
 from isopt._core.layout import lists_to_arrays
@@ -156,15 +156,13 @@ def batch(
     """
     if not callable(task):
         raise TypeError(f"task comes first, and must be a function such as isopt.estimate, not {task!r:.60}.")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, as in args=(data,), but got {type(args).__name__}.")
     if not isinstance(per_problem, Mapping | None):
         raise TypeError(
             f"per_problem must be a dict, as in {{'upper': uppers}}, but got {per_problem!r:.60}."
         )
     if twice := sorted(set(per_problem or ()) & {"args", *options}):
         raise TypeError(f"{twice} must be given either in per_problem or directly, not in both.")
-    own = lists_to_arrays({**(per_problem or {}), "args": tuple(args)})
+    own = lists_to_arrays({**(per_problem or {}), "args": as_args(args)})
     count, mesh, eager = _count_problems(own), as_mesh(mesh), is_eager()
     keys, devices = jax.random.split(as_key(key), count), 1 if mesh is None else mesh.size
     size = _BLOCK * devices if block_size is None else as_count("block_size", block_size)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from isopt._core.box import Box
-from isopt._core.checks import as_count, as_key, check_choice
+from isopt._core.checks import as_args, as_count, as_key, check_choice
 from isopt._core.control import compiled, is_concrete
 from isopt._core.devices import as_mesh
 from isopt._core.function import Function, stage, stage_scalar
@@ -34,6 +34,7 @@ _PILOT_TEMPERATURES = 128  # at most
 _MAX_SCATTER = 1.0  # nats among the groups, beyond which their mean is too skewed for its error bar
 _MIN_SHARE = 0.05  # of effective particles in one step
 _MAX_NUMBERS = 2**30
+_BRIEF_WORK = 1e8  # of moving all particles once at each temperature
 
 
 @pytree
@@ -43,6 +44,12 @@ class _Model:
     log_prior: Function
     log_likelihood: Function | None
     box: Box | None
+
+    @property
+    def work(self) -> float:
+        """Of moving one particle once."""
+        parts = self.log_prior, self.log_likelihood
+        return sum(part.program.work + 50 for part in parts if part is not None)
 
     def constrain(self, y: Array) -> tuple[Array, Any]:
         return (y, 0) if self.box is None else self.box.constrain(y)
@@ -57,7 +64,14 @@ def _joint(model: _Model, y: Array) -> Array:
 
 
 def _draw(key: Array, _: Array, sample_prior: Callable[..., Any], *args: Any) -> PyTree:
-    return sample_prior(key, *args)
+    draw = sample_prior(key, *args)
+    point_layout(draw, "A draw from sample_prior")
+    if whole := set(Layout.of(draw, keep_integers=True).kinds) - {"real"}:
+        raise TypeError(
+            f"sample_prior must draw floats, since they are moved by a random walk, but drew {whole.pop()}. "
+            "Sum discrete parameters out of the likelihood."
+        )
+    return draw
 
 
 def _has_drifted(drawn: Array, moved: Array) -> Array:
@@ -106,23 +120,19 @@ def _summarise(end: Ascent, count: int) -> Estimate:
     return log_z_estimate(log_z, stderr, status, end.effort.spent, details=details, **fields)
 
 
-def _is_brief(key: Array, model: _Model, sampler: Function, betas: Array, *rest: Any) -> bool:
-    work = sum(part.program.work + 50 for part in (model.log_prior, model.log_likelihood) if part is not None)
-    return work * betas.size * rest[3] < 1e8
-
-
-@compiled("layout", "pilot", "particles", "kernel", "progress", is_brief=_is_brief)
+@compiled("pilot", "particles", "kernel", "progress", "brief", is_brief=lambda *_, brief: brief)
 def _temper(
     key: Array,
     model: _Model,
     sampler: Function,
     betas: Array,
     max_steps: Any,
-    layout: Layout,
     pilot: str | None,
     particles: int,
     kernel: Kernel | None,
     progress: bool,
+    *,
+    brief: bool,
 ) -> tuple[Estimate, Array, Array]:
     """The estimate, and the particles at β = 0 and at β = 1. A pilot and the run share one loop body."""
     model, sampler, betas = jax.lax.stop_gradient((model, sampler, betas))
@@ -144,14 +154,17 @@ def _temper(
             ),
         )
         effort = effort._replace(spent=effort.spent + spent, num_invalid=effort.num_invalid + invalid)
-        options: dict[str, Any] = {
-            "max_steps": max_steps,
-            "groups": REPLICATES,
-            "kernel": kernel,
-            "progress": progress,
-        }
         end = ascend(
-            move_key, model, swarm, effort, jnp.append(betas, padding), adaptive=index == 0, **options
+            move_key,
+            model,
+            swarm,
+            effort,
+            jnp.append(betas, padding),
+            adaptive=index == 0,
+            max_steps=max_steps,
+            groups=REPLICATES,
+            kernel=kernel,
+            progress=progress,
         )
         if pilot is not None:
             curve = curve_of(end.tilts[jnp.minimum(jnp.arange(len(end.tilts)), end.visits - 1)])
@@ -159,7 +172,8 @@ def _temper(
         return (betas, end.effort.spent, end.effort.num_invalid), (end, y, status)
 
     zero = jnp.zeros((), real_dtype())
-    runs = jax.lax.scan(run, (jnp.sort(betas), zero, zero), jnp.arange(pilot is None, 2, dtype=jnp.int32))[1]
+    indices = jnp.arange(1 if pilot is None else 0, 2, dtype=jnp.int32)  # 0 is the pilot
+    runs = jax.lax.scan(run, (jnp.sort(betas), zero, zero), indices)[1]
     end, y, status = jax.tree.map(lambda leaf: leaf[-1], runs)
     result = _summarise(end, count)
     status = first_failure(
@@ -168,7 +182,8 @@ def _temper(
         (_has_drifted(y, end.warmed), Status.DRAWS_MISMATCH),
         (True, result.status),
     )
-    details = {**(result.details or {}), "draws": layout.unravel(model.constrain(end.swarm.points)[0])}
+    draws = sampler.output.unravel(model.constrain(end.swarm.points)[0])
+    details = {**(result.details or {}), "draws": draws}
     return dataclasses.replace(result, status=status, details=details), y, end.swarm.points
 
 
@@ -199,7 +214,8 @@ def temper(
     Args:
         key: A JAX random key.
         log_prior: At one point, as `log_prior(x, *args)`. It may be unnormalised.
-        sample_prior: `sample_prior(key, *args)` returns one draw from the prior: an array or a pytree.
+        sample_prior: `sample_prior(key, *args)` returns one draw from the prior: an array or a pytree,
+            of floats.
         log_likelihood: At one point, as `log_likelihood(x, *args)`, with all its constants.
         args: Further arguments of all three functions.
         lower: Lower bounds, broadcastable to the point. Infinities are allowed.
@@ -235,15 +251,8 @@ def temper(
         raise TypeError(f"sample_prior must be a function of a key, but got {sample_prior!r:.60}.")
     if not (kernel is None or callable(kernel)):
         raise TypeError(f"kernel must be a function from a log density to a sampler, but got {kernel!r:.60}.")
-    # `stage` checks args, so it must see them as they were given.
-    operands = (sample_prior, *args) if isinstance(args, tuple | list) else args
-    sampler = stage(_draw, Layout.vector(1), operands, "sample_prior", keyed=True)
-    output, mesh = sampler.output, mesh if kernel is None else None
-    template = [
-        np.broadcast_to(1j if k == "complex" else 0.0, s)
-        for s, k in zip(output.shapes, output.kinds, strict=True)
-    ]
-    layout = point_layout(output.treedef.unflatten(template), "A draw from sample_prior")
+    sampler = stage(_draw, Layout.vector(1), (sample_prior, *as_args(args)), "sample_prior", keyed=True)
+    layout, mesh = sampler.output, mesh if kernel is None else None
     model = _Model(
         stage_scalar(log_prior, layout, args, "log_prior").on(mesh),
         stage_scalar(log_likelihood, layout, args, "log_likelihood").on(mesh),
@@ -260,8 +269,9 @@ def temper(
     most = _MAX_NUMBERS // (max(betas.size, _PILOT_TEMPERATURES) + 8 * layout.size)
     particles = -(-as_count("num_particles", num_particles, 4 * REPLICATES, most) // REPLICATES) * REPLICATES
     steps = np.asarray(as_count("max_steps", max_steps, 1, 2**24), real_dtype())
+    brief = model.work * particles * betas.size < _BRIEF_WORK
     result, first, last = _temper(
-        key, model, sampler, betas, steps, layout, pilot, particles, kernel, progress
+        key, model, sampler, betas, steps, pilot, particles, kernel, progress, brief=brief
     )
     if not is_concrete(model):
         prior, even = dataclasses.replace(model, log_likelihood=None), jnp.zeros(particles)
