@@ -43,6 +43,14 @@ def test_a_member_that_the_proposal_misses_is_named(key):
     assert (result.details["status"] == 0).tolist() == [True, False]
 
 
+def test_the_error_covers_a_step_that_all_blocks_place_alike(key):
+    edges, proposal = np.array([0.25002, 0.12498]), isopt.proposals.uniform(0.0, 1.0)
+    result = ebm.log_partition(
+        key, lambda y, edge: jnp.where(y < edge, 0, -jnp.inf), edges, proposal=proposal
+    )
+    assert_right(result, np.log(edges), stderr_below=2e-3)
+
+
 def test_the_shared_proposal_balances_members_whose_constants_differ(key):
     thetas = np.array([[0.0, 0.0], [12.0, 0.0]])  # Z differs by 72 nats
     result = ebm.log_partition(key, log_phi, thetas, init=0.0)
@@ -111,3 +119,5 @@ def test_bad_arguments_are_refused(key):
         ebm.log_partition(key, log_phi, [[0.0, 0.0]])
     with pytest.raises(ValueError, match="data must be finite"):
         ebm.maximum_likelihood(key, log_phi, [0.0, 0.0], [1.0, np.nan])
+    with pytest.raises(TypeError, match="Optax"):
+        ebm.maximum_likelihood(key, log_phi, [0.0, 0.0], [1.0, 2.0], optimizer="adam")

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.box import Box
-from isopt._core.checks import as_count, as_real
+from isopt._core.checks import as_args, as_count, as_real
 from isopt._core.function import Function, stage_scalar
 from isopt._core.layout import Layout, lists_to_arrays
 from isopt._core.pytrees import PyTree, pytree
@@ -69,10 +69,13 @@ class Family:
     def of(cls, log_density: Any, layout: Layout, theta: PyTree, args: Any, lower: Any, upper: Any) -> Self:
         if not callable(log_density):
             raise TypeError(f"log_density must be a function of (y, theta), but got {log_density!r:.60}.")
-        if not isinstance(args, tuple | list):
-            raise TypeError(f"args must be a tuple, as in args=(data,), but got {type(args).__name__}.")
-        function = stage_scalar(_call, layout, (log_density, tuple(args), theta))
+        function = stage_scalar(_call, layout, (log_density, as_args(args), theta))
         return cls(function, Box.of(layout, lower, upper))
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the weights may have a step, as at a bound that the proposal crosses."""
+        return self.function.may_jump or self.box is not None
 
     def is_cheap(self, evaluations: int) -> bool:
         """Whether so many evaluations take less time than compiling them with care."""
@@ -112,14 +115,16 @@ def _masked_jvp(primals: tuple[Function, Array, Array], tangents: Any) -> tuple[
     return values, jax.jvp(harmless, (density, y), tangents[:2])[1]
 
 
-def log_mean(log_weights: Array) -> Estimate:
+def log_mean(log_weights: Array, may_jump: bool) -> Estimate:
     """log Ẑ from the weights of `Draws`, with the error from the scatter of their blocks."""
     result = self_normalised(log_weights, ())
     assert result.log_z is not None
     weights = relative_weights(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))[0]
     shares = weights.reshape(REPLICATES, -1).sum(1) / weights.sum()
     stderr = norm(shares - 1 / REPLICATES) * math.sqrt(REPLICATES / (REPLICATES - 1))
+    if may_jump:  # at a step, all blocks may agree by chance, yet be off by one draw's worth
+        stderr = jnp.maximum(stderr, weights.max() / weights.sum())
     stderr = jnp.where(weights.sum() > 0, with_rounding(stderr, 1 + jnp.abs(result.log_z)), jnp.inf)
     stderr = jax.lax.stop_gradient(stderr)
-    changes: dict[str, Any] = {"value": result.log_z, "stderr": stderr, "log_z_stderr": stderr}
-    return dataclasses.replace(result, dof=jnp.asarray(REPLICATES - 1.0), **changes)
+    dof = jnp.asarray(REPLICATES - 1.0)
+    return dataclasses.replace(result, value=result.log_z, stderr=stderr, log_z_stderr=stderr, dof=dof)

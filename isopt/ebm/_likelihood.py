@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from isopt._adaptation.adapt import as_optimizer
 from isopt._adaptation.fit import fit_target
 from isopt._adaptation.target import Target
 from isopt._core.checks import as_count, as_key, as_tolerance, check_finite
@@ -17,12 +18,14 @@ from isopt._core.control import is_concrete, is_eager, repeat_while
 from isopt._core.layout import Layout, lists_to_arrays, point_layout
 from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype
 from isopt._core.result import Estimate
-from isopt._core.status import Status, first_failure
+from isopt._core.status import Status, combine, first_failure
 from isopt.ebm._family import Draws, Family, as_num_samples, as_parameters, count_of
 from isopt.ebm._partition import FIT_TOL, fit_failure
-from isopt.ebm._round import Objective, one_round
+from isopt.ebm._round import Objective, Settings, one_round
 from isopt.proposals._base import Proposal
 from isopt.proposals._foreign import as_proposal
+
+_UNEVEN = np.array([Status.LOW_ESS, Status.HEAVY_TAIL, Status.FEW_HITS])
 
 
 def maximum_likelihood(
@@ -55,7 +58,7 @@ def maximum_likelihood(
         lower: Lower bounds on y.
         upper: Upper bounds on y.
         proposal: Use this one, which may be discrete, in every round, and fit none.
-        optimizer: Any from Optax, line searches included. By default Adam, at a rate that falls from 0.05.
+        optimizer: Any from Optax, line searches included. By default that of `isopt.adapt`.
         num_steps: The most steps of the optimiser in a round.
         num_samples: Draws in a round, rounded up to a power of two.
         min_ess: A round ends when the ESS falls below this share of its first value.
@@ -92,14 +95,17 @@ def maximum_likelihood(
     check_finite("theta", start)
     if is_concrete(min_ess) and not min_ess < 1:
         raise ValueError(f"min_ess is a share of the first ESS, so it must be below 1, but got {min_ess}.")
-    if not (optimizer is None or isinstance(optimizer, optax.GradientTransformation)):
-        raise TypeError(
-            f"optimizer must come from Optax, as optax.adam(0.01) does, but got {optimizer!r:.60}."
-        )
     steps, rounds = as_count("num_steps", num_steps, 2, 2**30), as_count("max_rounds", max_rounds, 1, 2**30)
-    sizes = layout, optimizer, steps, as_num_samples(num_samples, points)
-    result = _maximise(key, family, rows, start, given, min_ess, points, rounds, sizes)
+    settings = Settings(layout, as_optimizer(optimizer, steps), steps, as_num_samples(num_samples, points))
+    result = _maximise(key, family, rows, start, given, min_ess, points, rounds, settings)
     return (result if given is None else dataclasses.replace(result, proposal=proposal))._warn()
+
+
+class _State(NamedTuple):
+    theta: Array
+    rounds: Array
+    spent: Array
+    result: Any  # of the last round; None before the first, outside transformations
 
 
 def _maximise(
@@ -111,52 +117,50 @@ def _maximise(
     min_ess: Array,
     points: Layout,
     max_rounds: int,
-    sizes: tuple[Any, ...],
+    settings: Settings,
 ) -> Estimate:
-    eager, layout = is_eager(), sizes[0]
+    eager, layout = is_eager(), settings.layout
     fixed = (family, data, theta, given, min_ess)
     fixed_family, fixed_data, theta, given, min_ess = fixed if eager else jax.lax.stop_gradient(fixed)
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        theta, index, spent, _ = state
-        fit_key, draw_key = jax.random.split(jax.random.fold_in(key, index))
-        proposal, failure = given, jnp.int32(0)
-        if proposal is None:
-            target = Target(fixed_family.at(layout.unravel(theta)), fixed_family.box)
-            trial = fit_target(fit_key, target, fixed_data[:, 0], points, tol=FIT_TOL)
-            proposal, failure, spent = (
-                trial.proposal,
-                fit_failure(trial.status),
-                spent + trial.num_evaluations,
-            )
-        theta, result = one_round(draw_key, fixed_family, fixed_data, theta, proposal, min_ess, *sizes)
-        status = jnp.where(failure != 0, failure, result.status)
-        result = dataclasses.replace(result, status=status, proposal=proposal)
-        return theta, index + 1, spent + result.num_evaluations, result
+    def keys_of(index: Array) -> Array:
+        return jax.random.split(jax.random.fold_in(key, index))
 
-    def unfinished(state: tuple[Any, ...]) -> Any:
-        _, index, _, result = state
+    def advance(state: _State) -> _State:
+        fit_key, draw_key = keys_of(state.rounds)
+        proposal, failure, spent = given, jnp.int32(0), state.spent
+        if proposal is None:
+            target = Target(fixed_family.at(layout.unravel(state.theta)), fixed_family.box)
+            trial = fit_target(fit_key, target, fixed_data[:, 0], points, tol=FIT_TOL)
+            proposal, failure = trial.proposal, fit_failure(trial.status)
+            spent += trial.num_evaluations
+        theta, result = one_round(
+            draw_key, fixed_family, fixed_data, state.theta, proposal, min_ess, settings=settings
+        )
+        result = dataclasses.replace(result, status=combine(failure, result.status), proposal=proposal)
+        return _State(theta, state.rounds + 1, spent + result.num_evaluations, result)
+
+    def unfinished(state: _State) -> Any:
+        result = state.result
         if result is None:
             return True
-        # Uneven weights are what a refit cures. Anything else would only happen again.
-        is_curable = jnp.isin(result.status, np.array([Status.LOW_ESS, Status.HEAVY_TAIL, Status.FEW_HITS]))
-        retries = (result.status == 0) & ~result.converged | is_curable & (
-            ~result.converged | (given is None)
-        )
-        return (index == 0) | ((index < max_rounds) & retries)
+        # A refit, or a move of θ, may cure uneven weights. Any other failure would only happen again.
+        may_change = ~result.converged | (given is None)
+        retries = jnp.where(result.ok, ~result.converged, jnp.isin(result.status, _UNEVEN) & may_change)
+        return (state.rounds == 0) | ((state.rounds < max_rounds) & retries)
 
-    state: tuple[Any, ...] = theta, jnp.int32(0), jnp.zeros((), real_dtype()), None
+    state = _State(theta, jnp.int32(0), jnp.zeros((), real_dtype()), None)
     if not eager:
-        state = *state[:3], jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, state)[3])
-    theta, index, spent, result = repeat_while(unfinished, advance, state)
+        state = state._replace(result=jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, state).result))
+    theta, rounds, spent, result = repeat_while(unfinished, advance, state)
     status = first_failure(
         (fixed_family.box is not None and ~fixed_family.box.contains(fixed_data).all(), Status.DRAWS_OUTSIDE),
         (result.status != 0, result.status),
         (~result.converged, Status.ITERATION_LIMIT),
     )
-    details = {**result.details, "rounds": index}
+    details = {**result.details, "rounds": rounds}
     if not is_concrete((family, data)) and details["covariance"] is not None:
-        draws = Draws.of(jax.random.split(jax.random.fold_in(key, index - 1))[1], result.proposal, sizes[-1])
+        draws = Draws.of(keys_of(rounds - 1)[1], result.proposal, settings.num_samples)
         slope = jax.grad(Objective(family, data, draws, layout).value)(theta)
         # Zero, with the implicit derivative of the point where the slope vanishes.
         change = matmul(

@@ -28,13 +28,13 @@ _MAX_PILOTS = 4
 _BALANCED = 0.5  # nats by which the members' guessed constants may be off, relative to each other
 
 
-def _merged(results: Estimate, spent: Any) -> Estimate:
+def _merged(results: Estimate) -> Estimate:
     """One estimate from a stack of them, with the worst diagnostics."""
     assert results.ess is not None and results.pareto_k is not None and results.num_invalid is not None
     return dataclasses.replace(
         results,
         status=results.status[(results.status != 0).argmax()],
-        num_evaluations=results.num_evaluations.sum() + spent,
+        num_evaluations=results.num_evaluations.sum(),
         ess=results.ess.min(),
         pareto_k=results.pareto_k.max(),
         dof=take(results.dof, 0),
@@ -44,14 +44,18 @@ def _merged(results: Estimate, spent: Any) -> Estimate:
 
 
 def _is_brief(key: Array, family: Family, thetas: PyTree, proposal: Proposal, count: int) -> bool:
-    return family.is_cheap(20 * count * len(jax.tree.leaves(thetas)[0]))
+    return family.is_cheap(20 * count * count_of("thetas", thetas, "the parameters"))
 
 
 @compiled("count", is_brief=_is_brief)
 def _from_shared(key: Array, family: Family, thetas: PyTree, proposal: Proposal, count: int) -> Estimate:
     draws = Draws.of(key, proposal, count)
-    results = jax.lax.map(jax.checkpoint(lambda theta: log_mean(family.log_weights(theta, draws))), thetas)
-    return _merged(results, 0)
+
+    @jax.checkpoint
+    def one(theta: PyTree) -> Estimate:
+        return log_mean(family.log_weights(theta, draws), family.may_jump)
+
+    return _merged(jax.lax.map(one, thetas))
 
 
 def _envelope(y: Array, family: Family, thetas: PyTree, log_z: Array, layout: Layout) -> Array:
@@ -110,9 +114,9 @@ def _from_each(
 
     items = jax.random.split(key, count_of("thetas", thetas, "the parameters")), thetas
     if not is_eager():
-        return _merged(jax.lax.map(one, items), 0)
+        return _merged(jax.lax.map(one, items))
     results = [one(take(items, index)) for index in range(len(items[0]))]
-    return _merged(jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *results), 0)
+    return _merged(jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *results))
 
 
 def _as_family(

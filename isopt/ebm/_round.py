@@ -13,7 +13,7 @@ from jax import Array
 from isopt._adaptation.descend import descend
 from isopt._core.control import compiled
 from isopt._core.layout import Layout
-from isopt._core.pytrees import PyTree, epsilon, finite_or, matmul, pytree, real_dtype, select, static
+from isopt._core.pytrees import PyTree, epsilon, finite_or, matmul, pytree, real_dtype, select, static, take
 from isopt._core.result import Estimate
 from isopt._core.status import Status, first_failure
 from isopt._sampling.source import REPLICATES
@@ -25,6 +25,15 @@ _MAX_NEWTON_SIZE = 256  # parameters, beyond which no Hessian is formed
 _NEWTON_STEPS = 12
 _DAMPINGS = (0, 1 / 256, 1 / 32, 1 / 8, 1 / 2, 1)
 _SETTLED = 0.01  # the squared distance left to the optimum, in statistical standard errors
+
+
+class Settings(NamedTuple):
+    """What all rounds share, and compile for."""
+
+    layout: Layout  # of θ
+    optimizer: optax.GradientTransformation
+    num_steps: int
+    num_samples: int
 
 
 @pytree
@@ -50,11 +59,15 @@ def _ess(log_weights: Array) -> Array:
     return finite_or(1 / (jax.nn.softmax(jax.lax.stop_gradient(log_weights)) ** 2).sum(), 0)
 
 
-def _optimise(
-    objective: Objective, theta: Array, optimizer: Any, steps: int, least: Array
-) -> tuple[Array, Array]:
-    """The best θ before the ESS fell below `least`, and whether it fell."""
-    inner = optax.with_extra_args_support(optimizer or optax.adam(optax.cosine_decay_schedule(0.05, steps)))
+class _Best(NamedTuple):
+    theta: Array
+    value: Array
+    fell: Array  # whether the ESS did, after which no θ counts
+
+
+def _optimise(objective: Objective, theta: Array, settings: Settings, least: Array) -> _Best:
+    """The best θ before the ESS fell below `least`."""
+    inner = optax.with_extra_args_support(settings.optimizer)
 
     def update(slope: Array, state: Any, theta: Any) -> tuple[Array, Any]:
         tree, value = objective.layout.unravel(theta), objective.value(theta)
@@ -66,16 +79,19 @@ def _optimise(
         change, state = inner.update(slope, state, tree, value=value, grad=slope, value_fn=value_fn)
         return objective.layout.ravel(change), state
 
-    def loss(theta: Array, *rest: Any) -> tuple[Array, tuple[Array, ...]]:
-        kept, lowest, fell = rest[-1]
+    def loss(theta: Array, key: Array, step: Array, best: _Best) -> tuple[Array, _Best]:
         value, log_weights = objective(theta)
-        fell |= ~(_ess(log_weights) >= least)
-        return value, (*select(~fell & (value <= lowest), (theta, value), (kept, lowest)), fell)
+        fell = best.fell | ~(_ess(log_weights) >= least)
+        return value, select(
+            ~fell & (value <= best.value), _Best(theta, value, fell), best._replace(fell=fell)
+        )
 
     wrapped = optax.GradientTransformation(lambda theta: inner.init(objective.layout.unravel(theta)), update)
-    start = theta, jnp.full((), jnp.inf, theta.dtype), jnp.array(False)
-    kept, _, fell = descend(jax.random.key(0), theta, loss, wrapped, steps, history=1, previous=start)[1]
-    return kept[-1], fell[-1]
+    start = _Best(theta, jnp.full((), jnp.inf, theta.dtype), jnp.array(False))
+    records = descend(jax.random.key(0), theta, loss, wrapped, settings.num_steps, history=1, previous=start)[
+        1
+    ]
+    return take(records, -1)
 
 
 class _Curvature(NamedTuple):
@@ -94,11 +110,19 @@ def _curvature(objective: Objective, theta: Array) -> _Curvature:
     return _Curvature(slope, matmul(root, root.T), (axes**2 * ~is_firm).sum(1) > 1e-3)
 
 
-def _polish(objective: Objective, theta: Array, least: Array) -> tuple[Array, _Curvature, Array, Array]:
-    """Damped Newton steps. Also the last curvature, whether the ESS stopped them, and their number."""
+class _Polished(NamedTuple):
+    theta: Array
+    local: _Curvature  # at `theta`
+    following: Array  # where the next step would lead
+    is_held: Array  # whether the ESS shortened that step
+    steps: Array
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, theta, _, _, index = state
+
+def _polish(objective: Objective, theta: Array, least: Array) -> _Polished:
+    """Damped Newton steps."""
+
+    def step(state: _Polished) -> _Polished:
+        theta = state.following
         local = _curvature(objective, theta)
         move = -matmul(local.covariance, local.slope)
         trials = theta + np.array(_DAMPINGS, real_dtype())[:, None] * move
@@ -106,28 +130,24 @@ def _polish(objective: Objective, theta: Array, least: Array) -> tuple[Array, _C
         holds = jax.vmap(_ess)(log_weights) >= least
         # Rounding hides the last gains, so among equals the longest step wins.
         values = values - 8 * epsilon() * (1 + jnp.abs(values[0])) * jnp.arange(len(_DAMPINGS))
-        return (
-            theta,
-            trials[jnp.where(holds, finite_or(values, jnp.inf), jnp.inf).argmin()],
-            local,
-            ~holds[-1],
-            index + 1,
-        )
+        best = jnp.where(holds, finite_or(values, jnp.inf), jnp.inf).argmin()
+        return _Polished(theta, local, trials[best], ~holds[-1], state.steps + 1)
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        old, new, local, _, index = state
-        gain = (local.slope * (old - new)).sum() * objective.data.shape[1]
-        return (index == 0) | ((index < _NEWTON_STEPS) & (gain > _SETTLED**3))
+    def unfinished(state: _Polished) -> Array:
+        gain = (state.local.slope * (state.theta - state.following)).sum() * objective.data.shape[1]
+        return (state.steps == 0) | ((state.steps < _NEWTON_STEPS) & (gain > _SETTLED**3))
 
     blank = _Curvature(theta, jnp.zeros((theta.size, theta.size)), theta > 0)
-    theta, _, local, fell, taken = jax.lax.while_loop(
-        unfinished, step, (theta, theta, blank, jnp.array(False), jnp.int32(0))
+    return jax.lax.while_loop(
+        unfinished, step, _Polished(theta, blank, theta, jnp.array(False), jnp.int32(0))
     )
-    return theta, local, fell, taken
 
 
 @compiled(
-    "layout", "optimizer", "steps", "count", is_brief=lambda _, f, *rest: f.is_cheap(30 * rest[-2] * rest[-1])
+    "settings",
+    is_brief=lambda key, family, *_, settings: family.is_cheap(
+        30 * settings.num_steps * settings.num_samples
+    ),
 )
 def one_round(
     key: Array,
@@ -136,19 +156,18 @@ def one_round(
     theta: Array,
     proposal: Proposal,
     min_ess: Array,
-    layout: Layout,
-    optimizer: Any,
-    steps: int,
-    count: int,
+    *,
+    settings: Settings,
 ) -> tuple[Array, Estimate]:
     """Maximise the likelihood on one set of draws, for as long as they represent the model."""
+    layout, count = settings.layout, settings.num_samples
     objective, size = Objective(family, data, Draws.of(key, proposal, count), layout), data.shape[1]
     least = min_ess * _ess(objective(theta)[1])
-    theta, fell = _optimise(objective, theta, optimizer, steps, least)
+    theta, _, fell = _optimise(objective, theta, settings, least)
     stderr = statistical = jnp.full(theta.size, jnp.inf, theta.dtype)
-    converged, passes, covariance = ~fell, jnp.asarray(steps + 2.0), None
+    converged, passes, covariance = ~fell, jnp.asarray(settings.num_steps + 2.0), None
     if theta.size <= _MAX_NEWTON_SIZE:
-        theta, local, is_held, taken = _polish(objective, theta, least)
+        theta, local, _, is_held, taken = _polish(objective, theta, least)
         left, covariance = matmul(local.covariance, local.slope), local.covariance / size
         passes += taken * (1 + len(_DAMPINGS))
         fell = is_held | (fell & local.is_loose.any())  # Newton's steps say nothing of loose directions
@@ -164,7 +183,7 @@ def one_round(
         stderr = with_rounding(jnp.hypot(noise, left), jnp.abs(theta) + jnp.sqrt(local.covariance.diagonal()))
         stderr = jnp.where(local.is_loose, jnp.inf, stderr)
     loss, log_weights = objective(theta)
-    partition = log_mean(log_weights)
+    partition = log_mean(log_weights, family.may_jump)
     details = {
         "covariance": covariance,
         "statistical_stderr": layout.unravel(statistical),
