@@ -105,7 +105,12 @@ def test_unsupported_models_are_refused(model, message):
 
 
 @pytest.mark.parametrize(
-    "prior", [dist.ImproperUniform(dist.constraints.positive, (), ()), dist.Normal().mask(False)]
+    "prior",
+    [
+        dist.ImproperUniform(dist.constraints.positive, (), ()),
+        dist.Normal().mask(False),
+        dist.Normal().mask(np.array([True, False])),
+    ],
 )
 def test_improper_priors_warn(prior):
     def model():

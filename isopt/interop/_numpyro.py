@@ -83,9 +83,10 @@ class NumPyroModel:
 
 
 def _is_improper(prior: Any) -> bool:
+    """Whether it is flat, or masked, as are the entries that `obs_mask` marks as observed."""
     distributions = require("numpyro.distributions", "numpyro")
     while prior is not None:
-        is_masked = isinstance(prior, distributions.MaskedDistribution) and prior._mask is False
+        is_masked = isinstance(prior, distributions.MaskedDistribution) and prior._mask is not True
         if is_masked or isinstance(prior, distributions.ImproperUniform):
             return True
         prior = getattr(prior, "base_dist", None)
@@ -178,8 +179,8 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Num
         raise ValueError("The model has no latent site: every numpyro.sample is observed.")
     if improper:
         warnings.warn(
-            f"The priors of {improper} are improper, so log Z is no evidence, and the posterior may not "
-            "exist. Use proper priors to compare models.",
+            f"The priors of {improper} are improper or masked, so log Z is no evidence, and the posterior "
+            "may not exist. Use proper priors to compare models.",
             stacklevel=2,
         )
     init = {name: jnp.asarray(np.zeros(leaf.shape, real_dtype())) for name, leaf in point.items()}

@@ -103,7 +103,7 @@ def summary(
     References:
         Owen (2013), Monte Carlo theory, methods and examples, section 9.2.
     """
-    levels = as_real("levels", list(levels) if isinstance(levels, tuple) else levels).reshape(-1)
+    levels = as_real("levels", levels).reshape(-1)
     if not levels.size or (is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1))):
         raise ValueError(f"levels must be one or more numbers between 0 and 1, but got {levels}.")
     values = mapped(draws, f, args)
