@@ -1,5 +1,6 @@
 """Run by test_devices.py, in a process of its own: the number of devices is fixed when JAX starts."""
 
+import importlib.util
 import sys
 
 import jax
@@ -26,6 +27,19 @@ def run(mesh):
     }
 
 
+def other_tasks(mesh):
+    """Each result, with the number of devices that hold it."""
+    key, draws = jax.random.key(0), np.random.default_rng(0).standard_normal(1000)
+    options = {"args": (0.0,), "mesh": mesh, "progress": importlib.util.find_spec("tqdm") is not None}
+    tail, flat = isopt.proposals.normal(3.0), isopt.proposals.uniform(0.0, 3.0)
+    results = {
+        "evidence": isopt.evidence(key, shifted, draws, family="normal", **options),
+        "probability": isopt.probability(key, lambda x, mean: x - mean - 3, proposal=tail, **options),
+        "integrate": isopt.integrate(key, shifted, 0.0, 3.0, proposal=flat, **options),
+    }
+    return {name: (result, len(result.value.devices())) for name, result in results.items()}
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     key, mesh = jax.random.key(0), jax.make_mesh((2, 2), ("hosts", "cores"))
@@ -34,4 +48,4 @@ if __name__ == "__main__":
     results["one"] = run(None)
     means, wide = np.linspace(-1, 1, 5)[:, None], isopt.proposals.normal([0.0], 2.0)
     results["batch"] = isopt.batch(isopt.estimate, key, shifted, args=(means,), proposal=wide, mesh=mesh)
-    isopt.save(sys.argv[1], results)
+    isopt.save(sys.argv[1], results | other_tasks(mesh))

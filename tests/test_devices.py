@@ -21,13 +21,14 @@ def run_script(path, *arguments):
     command = [sys.executable, ROOT / path, *arguments]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr
+    return done.stderr
 
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     path = tmp_path_factory.mktemp("devices") / "results.isopt"
-    run_script("tests/on_four_devices.py", path)
-    return isopt.load(path)
+    shown = run_script("tests/on_four_devices.py", path)
+    return isopt.load(path) | {"shown": shown}
 
 
 def test_four_devices_share_the_draws_of_one(results):
@@ -46,6 +47,18 @@ def test_four_devices_take_the_gradient_steps_of_one(results):
 
 def test_four_devices_share_five_problems(results):
     assert_right(results["batch"], np.linspace(-1, 1, 5), stderr_below=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("task", "truth"),
+    [("evidence", 0.5 * math.log(2 * math.pi)), ("probability", special.ndtr(-3)), ("integrate", -4.5)],
+)
+def test_the_other_tasks_run_on_four_devices_and_show_their_progress(results, task, truth):
+    result, num_devices = results[task]
+    assert_right(result, truth, stderr_below=0.01 * abs(truth))
+    assert num_devices == 4
+    count = pytest.importorskip("tqdm").tqdm.format_sizeof(float(result.num_evaluations))
+    assert f"done: {count} evaluations" in results["shown"]
 
 
 @pytest.mark.slow
