@@ -12,7 +12,15 @@ from isopt._adaptation.fit import MAX_MODES
 from isopt._adaptation.modes import find_modes
 from isopt._adaptation.rare.charts import Survey, chart_cost, num_nodes, survey
 from isopt._adaptation.rare.levels import Ascent, Landscape, ascend, round_size, standard
-from isopt._adaptation.rare.scouts import FAR, ChartedScore, Places, Scouting, num_scouts, scout
+from isopt._adaptation.rare.scouts import (
+    FAR,
+    ChartedScore,
+    Places,
+    Scouting,
+    num_ray_scouts,
+    num_scouts,
+    scout,
+)
 from isopt._adaptation.target import Target
 from isopt._core.control import compiled, is_eager, when
 from isopt._core.function import Function
@@ -26,6 +34,8 @@ from isopt.proposals._mixture import UNUSED
 from isopt.proposals._patches import BLOCK, Patches
 
 MIN_BUDGET = 1000
+_MIN_RAY_DIM = 5  # in fewer dimensions, the wide normals of each round find a region that has no slope
+_RAY_KEY = 2**30  # beyond the number of any wave
 
 
 def on_host(value: Any) -> Any:
@@ -132,16 +142,24 @@ def _conclude(
 def _send_scouts(
     key: Array, score: ChartedScore, size: int, budget: int, spent: Any, capacity: int
 ) -> Scouting | None:
-    """With the gradient, and then by differences if it was 0 everywhere, as behind `stop_gradient`."""
+    """By rays if the score may have plateaus, then by its gradient, then by differences if need be."""
     blind, funds = score.by_differences(), on_host(0.3 * (budget - spent))
     count, blind_count = (num_scouts(each, size, budget // 8) for each in (score, blind))
     if not count:
         return None
-    first = scout(key, score, funds, on_host(0), count, capacity)
-    if not (score.function.has_gradient and blind_count):
+    known, ray_count = Scouting.blank(capacity, score.dim), num_ray_scouts(score.dim, budget // 12)
+    may_be_flat = score.function.may_jump or not score.has_gradient
+    if may_be_flat and ray_count and score.dim >= _MIN_RAY_DIM:
+        known = scout(
+            jax.random.fold_in(key, _RAY_KEY), score, on_host(0.8 * funds), known, ray_count, by_rays=True
+        )
+    first = scout(key, score, funds, known, count)
+    if not (score.has_gradient and blind_count):
         return first
-    has_no_slope = (on_host(first.spent) <= 5 * count) & (on_host(first.found.distances)[0] >= FAR)
-    return when(has_no_slope, lambda: scout(key, blind, funds, first.spent, blind_count, capacity), first)
+    # A gradient of 0 everywhere, as behind `stop_gradient`, ends every walk at its first step.
+    took_one_step = on_host(first.spent) - on_host(known.spent) <= 5 * count
+    has_no_slope = took_one_step & (on_host(first.found.distances)[0] >= FAR)
+    return when(has_no_slope, lambda: scout(key, blind, funds, first, blind_count), first)
 
 
 def aim_at_event(
