@@ -1,6 +1,7 @@
 """What the scatter of the final draws cannot show: divergence, and mass that this precision cannot reach."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from isopt._core.box import Box
 from isopt._core.control import compiled, when
 from isopt._core.pytrees import epsilon, finite_or, matmul, real_dtype, safe_divide, tiny
 from isopt._core.status import Status, first_failure
-from isopt._tasks.integral.batches import Batch, Problem, always
+from isopt._tasks.integral.batches import Batch, Problem, always, host
 from isopt._tasks.integral.region import farthest, is_excusable
 
 _RUNGS = 6
@@ -21,6 +22,9 @@ _ZOOMS, _ZOOM_POINTS = 6, 17
 _POLE_RUNGS = np.array([256.0, 4.0], np.float32)  # in units of the spacing of floats
 _MAX_LADDER_DIM = 256
 _NEGLIGIBLE = 1e-6
+_FIRST_DEPTH = math.log(100)  # a ladder starts a hundredth of the way from its end
+_LEAST_LOG_POWER = 1.1  # a mass that falls no faster with depth is taken to diverge
+_AT_LIMIT = 1e-3  # of the width
 
 
 class Audit(NamedTuple):
@@ -38,7 +42,9 @@ class _Clues(NamedTuple):
     extremes: Array  # the same measure of the trial's outermost draws
     anchors: Array  # typical points
     log_lines: Array  # (outputs, dim, anchors): of ∫|f| along each axis through them
+    log_lengths: Array  # (dim, anchors): of those lines, were |f| level along them
     top: Array  # the draw with the largest |f|
+    sides: Array  # (dim, 2): the finite limits that it lies at
     has_spike: Array
 
 
@@ -48,7 +54,7 @@ def _pole_evaluations(dim: int) -> int:
 
 def max_evaluations(dim: int) -> int:
     """The most that `audit` spends."""
-    return 2 * _RUNGS * _ANCHORS * dim + _pole_evaluations(dim) if dim <= _MAX_LADDER_DIM else 0
+    return _RUNGS * _ANCHORS * (2 * dim + 1) + _pole_evaluations(dim) if dim <= _MAX_LADDER_DIM else 0
 
 
 def _along_axes(anchors: Array, places: Array) -> Array:
@@ -104,7 +110,8 @@ def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, _Clues]:
     slopes = jax.vmap(lambda y, low, high: Box(low[None], high[None])._log_jacobian(y[None]))(
         trial.y[:, typical], box.lower, box.upper
     )
-    lines = jnp.log(jnp.abs(trial.values[:, None, typical])) + slopes + jnp.log(4.4 * spread)[:, None]
+    lengths = slopes + jnp.log(4.4 * spread)[:, None]
+    lines = jnp.log(jnp.abs(trial.values[:, None, typical])) + lengths
     places, measures = _ladders(box)
     probes = _along_axes(x[:, typical], places) if len(x) <= _MAX_LADDER_DIM else x[:, :0]
     sizes = finite_or(
@@ -116,9 +123,10 @@ def _inspect(box: Box, survey: Batch, trial: Batch) -> tuple[Audit, _Clues]:
     heights = trial.log_heights
     top, usual = x[:, heights.argmax()], matmul(jnp.where(weights > 0, heights, 0), weights)
     has_spike = (terms.max() > 4) | (heights.max() > usual + 3) | trial.is_invalid.any()
-    limits = finite_or(jnp.stack([box.lower, box.upper], axis=1), 0)
-    extremes = jnp.log(jnp.abs(jnp.stack([x.min(1), x.max(1)], axis=1) - limits))
-    return found, _Clues(probes, measures, extremes, x[:, typical], lines, top, has_spike)
+    limits = jnp.stack([box.lower, box.upper], axis=1)
+    extremes = jnp.log(jnp.abs(jnp.stack([x.min(1), x.max(1)], axis=1) - finite_or(limits, 0)))
+    sides = jnp.abs(top[:, None] - limits) < _AT_LIMIT * finite_or(box.upper - box.lower, 1)[:, None]
+    return found, _Clues(probes, measures, extremes, x[:, typical], lines, lengths, top, sides, has_spike)
 
 
 def _unseen(masses: Array, measures: Array, extremes: Array, count: Any) -> Array:
@@ -131,21 +139,35 @@ def _unseen(masses: Array, measures: Array, extremes: Array, count: Any) -> Arra
 
 @compiled(is_brief=always)
 def _judge_ends(
-    found: Audit, values: Array, is_invalid: Array, measures: Array, log_lines: Array, seen: Any = None
+    found: Audit,
+    values: Array,
+    is_invalid: Array,
+    measures: Array,
+    log_lines: Array,
+    seen: Any = None,
+    first_depth: Any = _FIRST_DEPTH,
 ) -> Audit:
-    """Near an end, distance · |f| is a power p of the distance. Over p, it is the mass that lies beyond."""
+    """Near an end, distance · |f| is a power p of the distance. Over p, it is the mass that lies beyond.
+
+    It might also be a power −a of the depth, |log distance|, as for 1 / (x log²x). That leaves more
+    beyond, and infinitely much for a ≤ 1. Two rungs cannot tell these apart, so the second counts.
+    """
     shape = (*measures.shape, _ANCHORS)
     relative = jnp.log(jnp.abs(values)).reshape(-1, *shape) - finite_or(log_lines, jnp.inf)[:, :, None, None]
     masses = jax.nn.logsumexp(relative, axis=-1) - math.log(_ANCHORS) + measures
-    # The last rung at which f could be computed, and the one before.
-    last = jnp.cumprod(~is_invalid.reshape(shape).any(-1), axis=-1).sum(-1, keepdims=True) - 1
-    rungs = jnp.maximum(jnp.concatenate([last - 1, last], axis=-1), 0)
+    # The last rung at which f could be computed, and the nearest before it that rounding keeps apart.
+    depths = first_depth + jnp.abs(measures - measures[..., :1])
+    is_valid = jnp.cumprod(~is_invalid.reshape(shape).any(-1), axis=-1) > 0
+    deep = jnp.where(is_valid, depths, 0).max(-1, keepdims=True)
+    rungs = jnp.stack([(depths < deep - 0.25).sum(-1), is_valid.sum(-1)], axis=-1) - 1
     before, end = jnp.moveaxis(jnp.take_along_axis(masses, rungs[None], axis=-1), -1, 0)
-    power = (before - end) / jnp.abs(jnp.diff(jnp.take_along_axis(measures, rungs, axis=-1))[..., 0])
-    counts = (last[..., 0] > 0) & jnp.isfinite(before) & jnp.isfinite(end)
-    diverges = counts & (power < 0.005) & (end > math.log(_NEGLIGIBLE))
+    shallow, deep = jnp.moveaxis(jnp.take_along_axis(depths, rungs, axis=-1), -1, 0)
+    power, log_power = (before - end) / (deep - shallow), (before - end) / jnp.log(deep / shallow)
+    counts = (rungs[..., 0] >= 0) & jnp.isfinite(before) & jnp.isfinite(end)
+    diverges = counts & (log_power < _LEAST_LOG_POWER) & (end > math.log(_NEGLIGIBLE))
+    beyond = jnp.exp(end) * deep / (jnp.maximum(log_power, _LEAST_LOG_POWER) - 1)
     # Where f is level, p is 1, and the draws at the end stand for those beyond.
-    lost = jnp.where(counts & (power < 1), jnp.exp(end) * (1 / jnp.maximum(power, 0.005) - 1), 0)
+    lost = jnp.where(counts & ((power < 1) | is_valid[..., -1]), beyond * jnp.abs(1 - power), 0)
     if seen is not None:
         lost = jnp.maximum(lost, _unseen(masses, measures, *seen))
     errors = found.errors + finite_or(lost.sum((1, 2)) * found.scales, 0)
@@ -172,10 +194,29 @@ def _judge_poles(found: Audit, problem: Problem, clues: _Clues) -> Audit:
     places = centre[:, None, None] + np.array([[1.0], [-1.0]], real_dtype()) * distances
     places = jnp.where((room > 2 * distances[:, 0, 0])[:, None, None], places, top[:, None, None])
     measures = jnp.log(jnp.abs(places - centre[:, None, None]))
-    judged = _judge_ends(
-        found, *problem.evaluate(_along_axes(clues.anchors, places)), measures, clues.log_lines
-    )
+    values, is_invalid = problem.evaluate(_along_axes(clues.anchors, places))
+    depth = -math.log(epsilon() * _POLE_RUNGS[0])
+    judged = _judge_ends(found, values, is_invalid, measures, clues.log_lines, first_depth=depth)
     return judged._replace(spent=found.spent + _pole_evaluations(len(top)))
+
+
+@compiled(is_brief=always)
+def _judge_corner(found: Audit, problem: Problem, clues: _Clues) -> Audit:
+    """Approach at once all the limits at which |f| is largest. 1 / (x + y)² diverges on no other line."""
+    box, is_upper, meets = problem.box, clues.sides[:, 1:], clues.sides.any(1)[:, None]
+    corner = finite_or(jnp.where(is_upper, box.upper[:, None], box.lower[:, None]), 0)
+    own = jnp.where(is_upper, clues.measures[:, 1], clues.measures[:, 0])
+    common = jnp.where(meets, own - own[:, :1], -jnp.inf).max(0)  # the pace of the shortest ladder
+    places = corner + jnp.where(is_upper, -1, 1) * jnp.exp(own[:, :1] + common)
+    probes = jnp.where(meets[..., None], places[..., None], clues.anchors[:, None])
+    volumes = jnp.where(meets, jnp.log(jnp.abs(places - corner)), 0).sum(0)
+    log_slices = jnp.log(found.scales)[:, None] - jnp.where(meets, 0, clues.log_lengths).sum(0)
+    values, is_invalid = problem.evaluate(probes.reshape(len(probes), -1))
+    depth = _FIRST_DEPTH * meets.sum()
+    judged = _judge_ends(
+        found, values, is_invalid, volumes[None, None], log_slices[:, None], first_depth=depth
+    )
+    return judged._replace(spent=found.spent + _RUNGS * _ANCHORS)
 
 
 def audit(problem: Problem, survey: Batch, trial: Batch) -> Audit:
@@ -190,6 +231,8 @@ def audit(problem: Problem, survey: Batch, trial: Batch) -> Audit:
         clues.log_lines,
         (clues.extremes, trial.log_q.size),
     )
+    if len(trial.y) > 1:
+        found = when(host(clues.sides).any(1).sum() > 1, partial(_judge_corner, found, problem, clues), found)
     if real_dtype() != np.float32:  # float64 resolves a pole better than any affordable number of draws
         return found
-    return when(clues.has_spike, lambda: _judge_poles(found, problem, clues), found)
+    return when(clues.has_spike, partial(_judge_poles, found, problem, clues), found)
