@@ -136,6 +136,20 @@ def test_pytree_points(key):
     np.testing.assert_allclose(proposal.log_prob(points), expected, rtol=1e-4)
 
 
+def test_a_mixture_asks_one_component_for_its_unit_dim():
+    class Sized(Logistic):
+        @property
+        def unit_dim(self):
+            return self.loc.size
+
+        def from_unit(self, u):
+            x = self.loc + jax.scipy.special.logit(u)
+            return x, self.log_prob(x)
+
+    mixture = proposals.mixture([Sized(jnp.zeros(2)), Sized(jnp.ones(2))])
+    np.testing.assert_allclose(mixture.from_unit([0.9, 0.5, 0.5])[0], [1, 1])
+
+
 def test_pooled_draws_have_unit_weights_under_their_mixture(key):
     def log_density(x):
         return jnp.logaddexp(jnp.log(0.9) - 0.5 * x**2, jnp.log(0.1) - 0.5 * (x - 5) ** 2) - 0.5 * np.log(

@@ -29,7 +29,7 @@ from isopt.proposals._base import Proposal
 from isopt.proposals._bounded import Bounded
 from isopt.proposals._foreign import as_proposal
 from isopt.proposals._spline import Flat
-from isopt.proposals._vegas import layout_of_limits
+from isopt.proposals._uniform import layout_of_limits
 
 DEFAULT_BUDGET = 20_000_000
 _WIDENING = 1.5
@@ -91,10 +91,8 @@ def _finish(
         errors=jnp.maximum(found.errors, rounding), scales=jnp.maximum(found.scales, sizes)
     )
     result = _excuse_light_tail(result, found, output)
-    is_empty, is_nan = (
-        jnp.any(region.lower == region.upper),
-        jnp.isnan(region.lower) | jnp.isnan(region.upper),
-    )
+    is_empty = jnp.any(region.lower == region.upper)
+    is_nan = jnp.isnan(region.lower) | jnp.isnan(region.upper)
     # An empty range gives zero, even where f is infinite.
     value = jax.tree.map(lambda v: factor * jnp.where(is_empty & ~jnp.isfinite(v), 0, v), result.value)
     stderr = jax.tree.map(

@@ -22,6 +22,11 @@ T = TypeVar("T")
 UNUSED = -1e4
 
 
+def _member_unit_dim(group: Proposal) -> int | None:
+    """A user's `unit_dim` may depend on the shapes of the leaves, so ask one member, not the stack."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), group).unit_dim
+
+
 @pytree
 class Mixture(Proposal):
     """What `mixture` returns. It has `components` and `weights`."""
@@ -45,7 +50,7 @@ class Mixture(Proposal):
 
     @property
     def unit_dim(self) -> int | None:
-        dims = [group.unit_dim for group in self.groups]
+        dims = [_member_unit_dim(group) for group in self.groups]
         return None if None in dims else 1 + max(filter(None, dims))
 
     @property
@@ -81,7 +86,9 @@ class Mixture(Proposal):
         return (jnp.minimum(u, 1 - epsilon()) * edges[-1] >= edges[:-1, None]).sum(0)
 
     def _is_remote(self, u: Array) -> Array | None:
-        flags: list[Any] = [take(group, 0)._is_remote(u[1:][: group.unit_dim]) for group in self.groups]
+        flags: list[Any] = [
+            take(group, 0)._is_remote(u[1:][: _member_unit_dim(group)]) for group in self.groups
+        ]
         return None if any(flag is None for flag in flags) else jnp.stack(flags).all(0)
 
     def _log_choice(self, u: Array) -> Array:
@@ -106,7 +113,7 @@ class Mixture(Proposal):
 
     def _transport(self, base: Array) -> tuple[Array, Array]:
         def sampler(group: Proposal) -> Callable[[Proposal], Array]:
-            shared = group._base(base[1:][: group.unit_dim])
+            shared = group._base(base[1:][: _member_unit_dim(group)])
             return lambda component: component._transport(shared)[0]
 
         return self._gather(self._choose(base[0]), sampler)
@@ -124,7 +131,8 @@ def stacked(components: Proposal, logits: Array) -> Mixture:
     return Mixture((components,), logits, (len(logits),), components.layout)
 
 
-def _as_logits(weights: Any, count: int) -> Array:
+def checked_logits(weights: Any, count: int) -> Array:
+    """The logits of a user's weights, where None makes them equal."""
     weights = as_real("weights", np.ones(count) if weights is None else weights)
     if weights.shape != (count,):
         raise ValueError(
@@ -166,4 +174,4 @@ def mixture(components: Sequence[Any], weights: Any = None) -> Mixture:
 
     runs = [list(run) for _, run in itertools.groupby(parts, kind)]
     groups = tuple(jax.tree.map(lambda *leaves: jnp.stack(leaves), *run) for run in runs)
-    return Mixture(groups, _as_logits(weights, len(parts)), tuple(map(len, runs)), parts[0].layout)
+    return Mixture(groups, checked_logits(weights, len(parts)), tuple(map(len, runs)), parts[0].layout)

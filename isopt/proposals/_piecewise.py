@@ -14,10 +14,10 @@ from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, safe_divide, static, tiny
 from isopt._weights.estimators import relative_weights
 from isopt.proposals._choice import Choice, as_logits
-from isopt.proposals._mixture import _as_logits
+from isopt.proposals._mixture import checked_logits
 from isopt.proposals._refit import Refittable
 from isopt.proposals._spline import find_bins
-from isopt.proposals._vegas import layout_of_limits
+from isopt.proposals._uniform import layout_of_limits
 
 MAX_CELLS = 10_000
 
@@ -126,5 +126,5 @@ def piecewise(lower: PyTree, upper: PyTree, weights: Any = None) -> Piecewise:
     check_finite("upper", high)
     if is_concrete((low, high)):
         _check_cells(np.asarray(low), np.asarray(high))
-    logits = jnp.log(high - low).sum(0) if weights is None else _as_logits(weights, low.shape[1])
+    logits = jnp.log(high - low).sum(0) if weights is None else checked_logits(weights, low.shape[1])
     return Piecewise(logits, low, high, layout)

@@ -30,6 +30,19 @@ class Uniform(Proposal):
         return x, self._log_density(x)
 
 
+def layout_of_limits(lower: PyTree, upper: PyTree, batch_axes: int = 0) -> Layout:
+    """The structure of a point: that of the limit with more entries."""
+    if lower is None or upper is None:
+        raise TypeError(
+            "lower and upper must both be given. For an open side, where allowed, use an infinity."
+        )
+    layouts = (
+        point_layout(limit, name, batch_axes=batch_axes)
+        for limit, name in ((lower, "lower"), (upper, "upper"))
+    )
+    return max(layouts, key=lambda each: (each.size, each.treedef.num_nodes, len(each.shapes[0])))
+
+
 def uniform(lower: PyTree, upper: PyTree) -> Uniform:
     """The uniform proposal on a finite box: q = 1 / Π(upper − lower). It has nothing to adapt.
 
@@ -42,8 +55,7 @@ def uniform(lower: PyTree, upper: PyTree) -> Uniform:
         >>> round(float(isopt.proposals.uniform(0.0, [2.0, 5.0]).log_prob([1.0, 1.0])), 4)
         -2.3026
     """
-    layouts = point_layout(lower, "lower"), point_layout(upper, "upper")
-    layout = max(layouts, key=lambda each: (each.size, each.treedef.num_nodes, len(each.shapes[0])))
+    layout = layout_of_limits(lower, upper)
     box = Box.of(layout, lower, upper)
     assert box is not None
     check_finite("lower", box.lower)

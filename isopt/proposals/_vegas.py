@@ -11,11 +11,12 @@ from jax import Array
 from isopt._core.box import Box
 from isopt._core.checks import as_count
 from isopt._core.control import is_concrete
-from isopt._core.layout import Layout, point_layout
+from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, select, static
 from isopt.proposals._bounded import Bounded
 from isopt.proposals._refit import Refittable, log_factors, tally
 from isopt.proposals._spline import Flat, Spline, find_bins, pick
+from isopt.proposals._uniform import layout_of_limits
 
 NUM_BINS = 64
 DAMPING = 0.1
@@ -83,17 +84,6 @@ class ClassicVegas(Vegas):
         is_resolved = jnp.all(jnp.diff(edges) > 0, axis=1, keepdims=True)
         logits, edges = select(is_resolved, (jnp.zeros_like(self.logits), edges), (self.logits, self.edges))
         return dataclasses.replace(self, logits=logits, edges=edges)
-
-
-def layout_of_limits(lower: PyTree, upper: PyTree, batch_axes: int = 0) -> Layout:
-    """The structure of a point: that of the limit with more entries."""
-    if lower is None or upper is None:
-        raise TypeError("lower and upper must both be given. Use an infinity for no limit.")
-    layouts = (
-        point_layout(limit, name, batch_axes=batch_axes)
-        for limit, name in ((lower, "lower"), (upper, "upper"))
-    )
-    return max(layouts, key=lambda each: (each.size, each.treedef.num_nodes, len(each.shapes[0])))
 
 
 def vegas(lower: PyTree, upper: PyTree, *, num_bins: int = NUM_BINS, smooth: bool = True) -> Vegas:
