@@ -106,6 +106,11 @@ def test_heavy_values_under_constant_weights():
     flagged(Status.HEAVY_TAIL, isopt.snis, np.zeros(N), np.random.default_rng(0).standard_cauchy(N))
 
 
+def test_an_output_without_hits_keeps_an_error_beside_others():
+    result = isopt.snis(np.zeros(100), np.stack([np.arange(100.0), np.zeros(100)], axis=1))
+    assert result.ok and result.stderr[1] == pytest.approx(0.015)
+
+
 def test_no_hits_is_not_zero_plus_or_minus_zero():
     z = np.random.default_rng(0).normal(size=N)
     flagged(Status.NO_HITS, isopt.importance, np.zeros(N), z > 6)

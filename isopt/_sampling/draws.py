@@ -20,7 +20,14 @@ from isopt._core.sums import clean
 from isopt._sampling.sobol import Sobol
 from isopt._sampling.source import REPLICATES
 from isopt._sampling.weighted import stage_values
-from isopt._weights.estimators import norm, relative_weights, self_normalised, weight_status, with_rounding
+from isopt._weights.estimators import (
+    norm,
+    relative_weights,
+    self_normalised,
+    weight_status,
+    with_rounding,
+    with_unseen,
+)
 from isopt._weights.resample import resample
 from isopt.proposals._base import Proposal
 from isopt.proposals._foreign import as_proposal
@@ -95,10 +102,13 @@ def _expect(draws: WeightedDraws, f: Function | None, output: Layout) -> Estimat
     weights = safe_divide(weights, weights.sum())
     terms = jnp.vstack([weights - 1 / weights.size, weights * (rows - mean[:, None])])
     stderr = norm(terms.reshape(len(terms), count, -1).sum(2)) * (count / (count - 1)) ** 0.5
-    stderr = jnp.maximum(stderr, norm(terms) / weights.size**0.5)
-    stderr = with_rounding(stderr, jnp.append(1 + jnp.abs(result.log_z), mean))  # type: ignore[arg-type]
-    changes = {"stderr": output.unravel_errors(stderr[1:]), "log_z_stderr": stderr[0]}
-    return dataclasses.replace(result, dof=jnp.asarray(count - 1.0), **changes)
+    stderr = jnp.maximum(stderr, norm(terms) / weights.size**0.5)  # a typical draw's worth
+    assert result.log_z is not None and result.ess is not None
+    stderr = with_rounding(stderr, jnp.append(1 + jnp.abs(result.log_z), mean))
+    stderr = jnp.where(result.ess > 0, stderr.at[1:].set(with_unseen(stderr[1:], rows, result.ess)), jnp.inf)
+    return dataclasses.replace(
+        result, stderr=output.unravel_errors(stderr[1:]), log_z_stderr=stderr[0], dof=jnp.asarray(count - 1.0)
+    )
 
 
 @compiled()

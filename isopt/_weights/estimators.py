@@ -49,6 +49,11 @@ def with_rounding(stderr: Array, magnitude: Array) -> Array:
     return norm(jnp.stack(jnp.broadcast_arrays(stderr, epsilon() * magnitude), axis=-1))
 
 
+def with_unseen(stderr: Array, rows: Array, ess: Array) -> Array:
+    """An indicator that never fired may have a mean of 3/ESS, so its error is not 0."""
+    return jnp.where((rows == 0).all(1), safe_divide(1.5, ess), stderr)
+
+
 def weighted_mean(weights: Array, rows: Array) -> tuple[Array, Array]:
     """The mean under normalised weights, and the deviations from it. A second pass undoes rounding."""
     centre = jax.lax.stop_gradient((weights * rows).sum(-1))
@@ -91,9 +96,10 @@ def self_normalised(log_weights: Array, values: PyTree, jackknife: bool = False)
         mean += _jackknife(normalised, deviations)
     log_z, log_z_stderr = _log_mean(weights, reference)
     has_weight = weights.sum() > 0
+    stderr = with_unseen(with_rounding(norm(terms), mean), rows, diagnosis.ess)
     return Estimate(
         value=layout.unravel(jnp.where(has_weight, mean, jnp.nan)),
-        stderr=layout.unravel_errors(jnp.where(has_weight, with_rounding(norm(terms), mean), jnp.inf)),
+        stderr=layout.unravel_errors(jnp.where(has_weight, stderr, jnp.inf)),
         num_evaluations=jnp.asarray(weights.size, real_dtype()),
         log_z=log_z,
         log_z_stderr=log_z_stderr,
@@ -108,6 +114,7 @@ def snis(log_weights: Any, values: PyTree, *, method: str = "plain") -> Estimate
 
     With w̄ the weights normalised to sum 1, Î = Σ w̄ f, and its squared error is Σ w̄² (f − Î)².
     That error holds for independent draws. A draw with log weight −inf is ignored, whatever its value.
+    An output that is zero at every draw, while others are not, gets the error 1.5/ESS.
 
     Args:
         log_weights: log π − log q, shape `(N,)`.
