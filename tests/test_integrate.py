@@ -36,6 +36,7 @@ LINES = {
     "diverges at 0": (lambda x: 1 / x, 0, 1, Status.DIVERGENT),
     "diverges at 1": (lambda x: 1 / (1 - x), 0, 1, Status.DIVERGENT),
     "diverges inside": (lambda x: 1 / jnp.abs(x - 0.3), 0, 1, Status.DIVERGENT),
+    "diverges as log log": (lambda x: 1 / (x * jnp.log(x)), 2, INF, Status.DIVERGENT),
     "diverges at infinity": (lambda x: 1 / x, 1, INF, Status.DIVERGENT),
 }
 FAILURES = [name for name, case in LINES.items() if isinstance(case[3], Status)]
@@ -56,6 +57,12 @@ def test_one_dimension(key, name):
     result, truth = line(key, name, budget=budget), LINES[name][3]
     assert result.value.shape == () and result.num_evaluations <= budget
     assert_right(result, truth, stderr_below=1e-3 * abs(truth))
+
+
+def test_the_error_covers_a_range_that_holds_few_floats(key):
+    assert_right(
+        line(key, "sign change", (1e6, 1e6 + 1)), math.sin(1e6 + 1) - math.sin(1e6), stderr_below=0.1
+    )
 
 
 @pytest.mark.parametrize("name", ["far peak", "narrow peak", "step"])
@@ -107,7 +114,11 @@ def on_plane(x, index):
     def ridge():
         return jnp.exp(-0.5 * (x[0] - 3) ** 2 - 0.5 * ((x[1] - x[0]) / 0.05) ** 2)
 
-    return jax.lax.switch(index, [peaks, ridge, lambda: jnp.exp(-20 * jnp.abs(x - 0.4).sum()), lambda: 1.0])
+    def kinks():
+        return jnp.exp(-20 * jnp.abs(x - 0.4).sum())
+
+    corners = [lambda: 1 / x.sum(), lambda: x.sum() ** -2, lambda: (1 - x.prod()) ** -2]
+    return jax.lax.switch(index, [peaks, ridge, kinks, lambda: 1.0, *corners])
 
 
 def plane(key, index, lower=0.0, upper=1.0):
@@ -132,6 +143,13 @@ def test_kinks_converge(key):
     result = plane(key, 2)
     assert_right(result, ((2 - math.exp(-8) - math.exp(-12)) / 20) ** 2, stderr_below=1e-6)
     assert result.converged
+
+
+def test_a_singular_corner_converges_or_is_reported(key):
+    assert_right(plane(key, 4), 2 * math.log(2), stderr_below=1e-3)
+    for index in 5, 6:
+        with pytest.warns(isopt.ReliabilityWarning):
+            assert plane(key, index).status == Status.DIVERGENT
 
 
 def test_one_reversed_axis_flips_the_sign(key):

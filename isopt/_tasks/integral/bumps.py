@@ -81,9 +81,8 @@ def _step(affine: Affine, shares: Array, y: Array, log_terms: Array) -> tuple[Af
     scatter = trust * scatter + (1 - trust) * size * jnp.eye(dim)
     is_tempered = exponent < 1
     # On the way up, stay long in the direction of travel. At the top, average over rounds.
-    scatter = jnp.where(is_tempered, scatter + 0.3 * jnp.outer(mean, mean), scatter) * (
-        1 + 0.6 / math.sqrt(dim)
-    )
+    room = 1 + 0.6 / math.sqrt(dim)
+    scatter = jnp.where(is_tempered, scatter + 0.3 * jnp.outer(mean, mean), scatter) * room
     pace = jnp.where(is_tempered, 1, 0.75)
     scatter = pace * scatter + (1 - pace) * jnp.eye(dim)
     factor = matmul(affine.factor, jnp.linalg.cholesky(scatter))
