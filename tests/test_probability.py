@@ -120,35 +120,81 @@ def test_black_box_score_stays_within_the_budget(key):
     assert sum(seen) == result.num_evaluations <= 100_000
 
 
-def test_forty_regions_or_a_sphere_in_twenty_dimensions(key):
-    def score(x, is_sphere):
-        return jnp.where(is_sphere, x @ x - 70, abs(x).max() - 4.5)
+AXES = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+WIDE_EVENTS = {
+    "forty_regions": (lambda x: abs(x).max() - 4.5, 1 - (1 - 2 * norm.sf(4.5)) ** 20),
+    "sphere": (lambda x: x @ x - 70, stats.chi2.sf(70, 20)),
+    "two_values": (lambda x: jnp.where((AXES[:8] @ x).max() > 4.5, 1.0, -1.0), 1 - norm.cdf(4.5) ** 8),
+    "slope_and_cliff": (lambda x: jnp.where(AXES[1] @ x > 5, 1, AXES[0] @ x - 5), 1 - norm.cdf(5) ** 2),
+}
 
-    for is_sphere, truth in (False, 1 - (1 - 2 * norm.sf(4.5)) ** 20), (True, stats.chi2.sf(70, 20)):
-        result = isopt.probability(key, score, init=np.zeros(20), args=(is_sphere,), max_regions=48, **BUDGET)
-        assert_right(result, truth, stderr_below=0.01 * truth)
+
+def any_wide_score(x, index):
+    return jax.lax.switch(index, [pair[0] for pair in WIDE_EVENTS.values()], x)
+
+
+@pytest.mark.parametrize("name", WIDE_EVENTS)
+def test_every_region_is_found_in_twenty_dimensions(key, name):
+    index, truth = list(WIDE_EVENTS).index(name), WIDE_EVENTS[name][1]
+    result = isopt.probability(
+        key, any_wide_score, init=np.zeros(20), args=(index,), max_regions=48, **BUDGET
+    )
+    assert_right(result, truth, stderr_below=0.01 * truth)
 
 
 def test_too_many_regions_are_reported(key):
     """Each of these 80 regions needs its own component."""
-    axes = np.vstack([np.eye(20), np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]])
+    axes = np.vstack([np.eye(20), AXES])
     with pytest.warns(isopt.ReliabilityWarning, match="max_regions"):
         isopt.probability(key, lambda x: abs(axes @ x).max() - 8, init=np.zeros(20), max_regions=48, **BUDGET)
 
 
+# name: (the log density of a load and a strength, not normalised; the bounds)
+INPUTS = {
+    "exponential_and_uniform": (lambda a, b: 3 - a, 0.0, {"load": np.inf, "strength": 2.0}),
+    "cauchy": (lambda a, b: -jnp.log1p(a**2) - jnp.log1p(b**2), -np.inf, np.inf),
+    "banana": (lambda a, b: -0.5 * (b**2 + (a - b**2) ** 2), -np.inf, np.inf),
+}
+
+
+def any_log_density(x, index, *_):
+    return jax.lax.switch(index, [case[0] for case in INPUTS.values()], x["load"], x["strength"])
+
+
+def overload(x, index, weights, margin):
+    return weights[0] * x["load"] + weights[1] * x["strength"] - margin
+
+
+def solve_under(key, name, weights, margin, **options):
+    args, (_, lower, upper) = (list(INPUTS).index(name), weights, margin), INPUTS[name]
+    options |= {"init": {"load": 0.0, "strength": 0.0}, "lower": lower, "upper": upper, **BUDGET}
+    return isopt.probability(key, overload, any_log_density, args=args, **options)
+
+
+def test_a_power_tail_is_followed_to_its_end(key):
+    truth = stats.cauchy.sf(1e6, scale=2)
+    assert_right(solve_under(key, "cauchy", [1.0, 1.0], 1e6), truth, stderr_below=0.01 * truth)
+
+
+@pytest.mark.filterwarnings("ignore::isopt.ReliabilityWarning")
+def test_both_arms_of_a_curved_density_are_kept():
+    """Thin arms may give a heavy tail. Losing one halves the value."""
+    truth = average(lambda z: norm.sf(20 - z**2))
+    for seed in range(3):
+        result = solve_under(jax.random.key(seed), "banana", [1.0, 0.0], 20.0)
+        assert result.status in (Status.OK, Status.HEAVY_TAIL)
+        assert result.value == pytest.approx(truth, rel=0.05)
+
+
+def test_the_error_includes_the_rounding_of_points(key):
+    """This event is sixteen floats wide."""
+    result = solve_under(key, "exponential_and_uniform", [0.0, 1.0], 2 - 2.0**-19)
+    assert_right(result, 2.0**-20, stderr_below=0.2 * 2.0**-20)
+
+
 def test_non_normal_bounded_inputs_and_reuse(key):
-    """An exponential load on a uniform strength, with a density that is not normalised."""
-
-    def score(x, margin):
-        return x["load"] - x["strength"] - margin
-
-    def log_density(x, margin):
-        return 3 - x["load"]
-
-    options = {"lower": 0.0, "upper": {"load": np.inf, "strength": 2.0}, **BUDGET}
-    init = {"load": 0.0, "strength": 0.0}
-    first = isopt.probability(key, score, log_density, init=init, args=(20.0,), **options)
-    again = isopt.probability(key, score, log_density, proposal=first.proposal, args=(20.3,), **options)
+    first = solve_under(key, "exponential_and_uniform", [1.0, -1.0], 20.0)
+    again = solve_under(key, "exponential_and_uniform", [1.0, -1.0], 20.3, proposal=first.proposal)
     for result, margin in (first, 20.0), (again, 20.3):
         truth = np.exp(-margin) * (1 - np.exp(-2)) / 2
         assert_right(result, truth, log_z=3 + np.log(2), stderr_below=0.005 * truth)

@@ -12,10 +12,11 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from isopt._adaptation.fit import as_start
+from isopt._adaptation.rare.charts import rounding_error
 from isopt._adaptation.rare.search import MIN_BUDGET, Aim, aim_at_event, fit_bulk, min_bulk_budget, on_host
 from isopt._adaptation.target import Target
 from isopt._core.box import Box
-from isopt._core.checks import as_count, as_key, as_real, as_tolerance, check_finite
+from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.control import compiled, is_concrete, staged
 from isopt._core.devices import as_mesh
 from isopt._core.function import stage_scalar
@@ -26,6 +27,7 @@ from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._sampling.event import NO_OUTPUT, Restricted, relative_change
 from isopt._sampling.source import MIN_DRAWS
+from isopt._sampling.standard import as_log_z
 from isopt._sampling.stream import Goal, as_budget, run, stream
 from isopt._sampling.weighted import Weighted
 from isopt.proposals._base import Proposal, standard_normal
@@ -52,11 +54,18 @@ def _numeric(score: Callable[..., Any], x: PyTree, *args: Any) -> Any:
 
 @compiled(is_brief=lambda *_: True)
 def _assemble(
-    event: Estimate, change: Any, whole: Estimate | None, log_z: Any, aim: Aim | None, status: Any, rtol: Any
+    event: Estimate,
+    change: Any,
+    rounding: Any,
+    whole: Estimate | None,
+    log_z: Any,
+    aim: Aim | None,
+    status: Any,
+    rtol: Any,
 ) -> Estimate:
     """The ratio of the event's mass to Z. The two come from independent draws."""
-    error = event.log_z_stderr
-    assert error is not None and event.log_z is not None
+    assert event.log_z_stderr is not None and event.log_z is not None
+    error = jnp.hypot(event.log_z_stderr, rounding)
     if whole is not None:
         assert whole.log_z_stderr is not None
         log_z, error = whole.log_z, jnp.hypot(error, whole.log_z_stderr)
@@ -117,8 +126,8 @@ def _solve(
     options: dict[str, Any] = {"sobol": sobol, "mesh": mesh, "progress": progress}
     spent, status, negligible = on_host(0), on_host(0).astype("int32"), on_host(-math.inf)
     bulk = whole = aim = None
-    cover = None if log_z is not None else _cover_of(given)
-    if not is_standard and (given is None or (log_z is None and cover is None)):
+    cover = _cover_of(given)
+    if not is_standard and _needs_bulk(given, log_z):
         bulk = fit_bulk(bulk_key, Target(density, fixed.box), start, **effort)
         cover, spent, status = Charted(bulk.proposal, None, bulk.chart, layout), bulk.spent, bulk.status
 
@@ -126,6 +135,7 @@ def _solve(
     if log_z is None:
         assert cover is not None
         everywhere = Restricted(dataclasses.replace(weighted, f=None), negligible)
+        # Z gets a third of the tolerance; without one, a tenth of the error of plain Monte Carlo.
         goal = Goal(on_host(rtol / 3 + (rtol == 0) * 0.1 / math.sqrt(budget)))
         whole = stream(
             whole_key,
@@ -168,7 +178,11 @@ def _solve(
     change = on_host(1) if is_concrete(weighted) else relative_change(weighted, record)
     if fixed.box is not None and not is_concrete(fixed.box):
         status = jnp.where(fixed.box.is_valid, status, Status.BAD_BOUNDS)
-    return dataclasses.replace(_assemble(event, change, whole, log_z, aim, status, rtol), proposal=proposal)
+    rounding = on_host(0)
+    if isinstance(proposal, Charted) and proposal.chart is not None:
+        rounding = rounding_error(aim_key, *_detached((proposal.patches, proposal.chart)))
+    result = _assemble(event, change, rounding, whole, log_z, aim, status, rtol)
+    return dataclasses.replace(result, proposal=proposal)
 
 
 def _detached(tree: Any) -> Any:
@@ -180,6 +194,11 @@ def _cover_of(given: Proposal | None) -> Proposal | None:
     if isinstance(given, Charted) and given.bulk is not None:
         return dataclasses.replace(given, patches=given.bulk, bulk=None)
     return given if given is not None and set(given.layout.kinds) != {"real"} else None
+
+
+def _needs_bulk(given: Proposal | None, log_z: Any) -> bool:
+    """Whether a user's density must be charted: for the search, or for Z."""
+    return given is None or (log_z is None and _cover_of(given) is None)
 
 
 def probability(
@@ -256,11 +275,9 @@ def probability(
     assert layout is not None
     box = Box.of(layout, lower, upper)
     is_standard = log_density is None and box is None
-    if log_z is not None:
-        if log_density is None or (log_z := as_real("log_z", log_z)).shape != ():
-            raise ValueError("log_z must be one number, the log of the integral of a given log_density.")
-        check_finite("log_z", log_z)
-    log_z = on_host(0) if is_standard else log_z
+    if log_z is not None and log_density is None:
+        raise ValueError("log_z is the log of the integral of log_density, so it needs a log_density.")
+    log_z = on_host(0) if is_standard else as_log_z(log_z)
     if log_density is None:
         density = stage_scalar(_standard_normal, layout, ())
     else:
@@ -268,7 +285,7 @@ def probability(
     weighted = Weighted(density, stage_scalar(Partial(_numeric, score), layout, args, "score"), box)
 
     least = MIN_BUDGET if given is None else MIN_DRAWS * (1 if log_z is not None else 8)
-    if not is_standard and (given is None or (log_z is None and _cover_of(given) is None)):
+    if not is_standard and _needs_bulk(given, log_z):
         least = min_bulk_budget(Target(density, box))
     capacity = BLOCK * math.ceil(as_count("max_regions", max_regions, 1, 4096) / BLOCK)
     sizes: dict[str, Any] = {"layout": layout, "is_standard": is_standard, "capacity": capacity}

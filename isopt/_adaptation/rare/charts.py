@@ -17,17 +17,22 @@ from isopt._adaptation.modes import Modes
 from isopt._adaptation.target import Target
 from isopt._core.control import compiled
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, select, take
+from isopt._sampling.sobol import Sobol
 from isopt.proposals._affine import Affine
+from isopt.proposals._base import standard_normal
 from isopt.proposals._charted import NUM_KNOTS, REACH, Chart
+from isopt.proposals._patches import Patches
 
 _FINE_NODES = 1025
 _DEPTH = 300.0  # nats below its peak at which a slice is cut off
 _TESTS = 16
+_ROUNDING_DRAWS = 256
 
 
 class Survey(NamedTuple):
     chart: Chart
     modes: Array  # (max_modes, dim), in the chart's coordinates
+    is_transform: Array  # whether the chart is the probability transform of independent inputs
     is_exact: Array  # whether the density is a standard normal there, for all purposes
 
 
@@ -41,9 +46,9 @@ def chart_cost(dim: int, budget: int) -> int:
 
 
 def _nodes(count: int) -> np.ndarray:
-    """Dense near 0, and out to a million widths for tails that fall as a power."""
+    """Dense near 0, and out to 10¹¹ widths for tails that fall as a power."""
     t = np.linspace(-1, 1, count)
-    return np.sinh(5 * t + 10 * t**3)
+    return np.sinh(5 * t + 10 * t**3 + 12 * t**9)
 
 
 def _is_separable(target: Target, frame: Affine) -> Array:
@@ -76,9 +81,10 @@ def _slices(target: Target, frame: Affine, count: int) -> Array:
 def _quantiles(slices: Array) -> Array:
     """The points of each slice that have the tail masses of the knots."""
     coarse, fine = _nodes(slices.shape[1]), _nodes(_FINE_NODES)
-    middles = ((fine[1:] + fine[:-1]) / 2).astype(real_dtype())
+    # Far out, interpolate against log x, where a power tail is a straight line.
+    middles, coarse = (np.arcsinh(x / 30).astype(real_dtype()) for x in ((fine[1:] + fine[:-1]) / 2, coarse))
     log_widths = np.log(np.diff(fine)).astype(real_dtype())
-    masses = jax.vmap(lambda row: jnp.interp(middles, coarse.astype(real_dtype()), row))(slices) + log_widths
+    masses = jax.vmap(lambda row: jnp.interp(middles, coarse, row))(slices) + log_widths
     masses -= jax.nn.logsumexp(masses, axis=1, keepdims=True)
 
     # Each half is summed from its own end, where the masses are small. The grid is symmetric.
@@ -125,4 +131,20 @@ def survey(target: Target, modes: Modes, count: int) -> Survey:
     plain = Chart(jnp.broadcast_to(jnp.linspace(-REACH, REACH, NUM_KNOTS), knots.shape), overall, target.box)
     chart = select(is_single | is_separable[0], Chart(knots, frame, target.box), plain)
     places = finite_or(chart.straighten(modes.frames.shift.T)[0].T, 0)
-    return Survey(chart, places, is_single & is_separable.any() & ~modes.has_edge & (count > 65))
+    is_transform = is_separable[0] | (is_single & is_separable[1])
+    return Survey(chart, places, is_transform, is_transform & is_single & ~modes.has_edge & (count > 65))
+
+
+@compiled(is_brief=lambda *_: True)
+def rounding_error(key: Array, patches: Patches, chart: Chart) -> Array:
+    """The relative change in the mass that `patches` aims at, if its points move by half a float.
+
+    It matters for an event next to a bound other than 0, or far from 0 for its width.
+    """
+    u, log_q = patches._push(Sobol.of(key, len(chart.knots)).points(0, _ROUNDING_DRAWS))
+    x, middle = chart.forward(u)[0], chart.forward(jnp.zeros((len(u), 1)))[0]
+    moved = chart.inverse(jnp.nextafter(x, middle))[0]
+    changes = jnp.minimum(finite_or(jnp.linalg.norm(moved**2 - u**2, axis=0) / 2, 1), 1)
+    # The cap stands in for the event: draws outside it have large weights, and the widest have none.
+    log_weights = standard_normal(u) - log_q
+    return 0.5 * (jax.nn.softmax(jnp.minimum(log_weights, jnp.median(log_weights))) * changes).sum()

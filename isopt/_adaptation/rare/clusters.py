@@ -16,7 +16,9 @@ from isopt._sampling.sobol import mix
 from isopt.proposals._mixture import UNUSED
 from isopt.proposals._patches import BLOCK, MAX_FULL_DIM, Patches
 
-_STEPS = (0, 3, 0, 5, 1)  # of EM, from each start
+# The rivals in `refit`, in their order, and the steps of EM that each gets.
+_CURRENT, _IMPROVED, _HALF_SPACES, _SEEDED, _SINGLE = range(5)
+_STEPS = (0, 3, 0, 5, 1)
 _MAX_SEEDS = 64
 _SEED_WIDTH = 0.1  # so narrow that each point goes to its nearest seed
 
@@ -79,8 +81,7 @@ def refit(current: Patches, anchors: Patches, u: Array, weights: Array) -> tuple
     """The best mixture, and its gain over the current one in mean log density at the held-out points.
 
     The rivals are the current mixture, EM from it, the design points' half-spaces, EM from thrice as
-    many fresh seeds, and one component.
-    Of two fits, the larger must be clearly better.
+    many fresh seeds, and one component. Of two fits, the larger must be clearly better.
     """
     # A point is held out for as long as it is in the pool, in a pattern unrelated to Sobol's.
     held, kept = np.split(np.random.default_rng(0).permutation(u.shape[1]), [u.shape[1] // 4])
@@ -90,15 +91,13 @@ def refit(current: Patches, anchors: Patches, u: Array, weights: Array) -> tuple
     guides = jnp.where(anchors.is_used[:, None], guides, 0)
 
     affordable = 1 / jnp.maximum((train**2).sum(), tiny()) / min(3 + 2 * len(u), 12)
-    count = jnp.minimum(jnp.maximum(3 * current.is_used.sum(), 6), affordable).clip(
-        1, min(capacity, _MAX_SEEDS)
-    )
+    wanted = jnp.maximum(3 * current.is_used.sum(), 6)
+    count = jnp.minimum(wanted, affordable).clip(1, min(capacity, _MAX_SEEDS))
     count, places = count.astype(jnp.int32), train_points
     if len(u) > MAX_FULL_DIM:  # distances there are mostly noise
         places, rank = _projected(train_points, train)
-        count = jnp.minimum(jnp.maximum(count, 2), jnp.maximum(2 * rank, current.is_used.sum() + 1)).astype(
-            jnp.int32
-        )
+        most = jnp.maximum(2 * rank, current.is_used.sum() + 1)
+        count = jnp.minimum(jnp.maximum(count, 2), most).astype(jnp.int32)
     seeds = _spread_seeds(places, train, count, capacity)
 
     def seeded(loc: Array, is_used: Array) -> Patches:
@@ -119,19 +118,18 @@ def refit(current: Patches, anchors: Patches, u: Array, weights: Array) -> tuple
             )
             new = _Choice(mixture.packed(), defended(mixture)._log_density(test_points))
             gains = jnp.where(test > 0, new.log_q - best.log_q, 0)
-            gain, growth = (
-                (test * gains).sum(),
-                jnp.log(new.mixture.is_used.sum() / best.mixture.is_used.sum()),
-            )
+            gain = (test * gains).sum()
+            growth = jnp.log(new.mixture.is_used.sum() / best.mixture.is_used.sum())
             noise = jnp.linalg.norm(test * (gains - gain))
-            margin = jnp.where(
-                turn == 1, -0.5 * noise, jnp.sign(growth) * (0.01 + 0.7 * noise) + 0.03 * growth
-            )
-            return select((turn == 0) | (gain > margin), new, best)
+            price_of_size = jnp.sign(growth) * (0.01 + 0.7 * noise) + 0.03 * growth
+            margin = jnp.where(turn == _IMPROVED, -0.5 * noise, price_of_size)
+            return select((turn == _CURRENT) | (gain > margin), new, best)
 
-        is_repeat = is_single & jnp.where(turn == 4, best.mixture.is_used.sum() == 1, turn == 3)
+        is_repeat = is_single & jnp.where(turn == _SINGLE, best.mixture.is_used.sum() == 1, turn == _SEEDED)
         best = when(start.is_used.any() & ~is_repeat, fit, best)
         return best, jnp.where(test > 0, test * best.log_q, 0).sum()
 
-    best, fits = jax.lax.scan(consider, _Choice(current, jnp.zeros(len(held))), (slots[:5], starts))
-    return best.mixture, fits[-1] - fits[0]
+    best, fits = jax.lax.scan(
+        consider, _Choice(current, jnp.zeros(len(held))), (slots[: len(_STEPS)], starts)
+    )
+    return best.mixture, fits[-1] - fits[_CURRENT]

@@ -14,7 +14,7 @@ from jax import Array
 
 from isopt._adaptation.rare.clusters import refit
 from isopt._adaptation.rare.layers import blend, defended, half_spaces
-from isopt._core.control import compiled, is_eager, repeat_while, when
+from isopt._core.control import compiled, is_concrete, is_eager, repeat_while, when
 from isopt._core.function import Function
 from isopt._core.progress import report
 from isopt._core.pytrees import finite_or, pytree, real_dtype, safe_divide, take
@@ -26,6 +26,7 @@ from isopt.proposals._patches import BLOCK, Patches
 
 _POOLED = 3
 _MAX_ROUNDS, _MAX_SETTLED, _MAX_STALLED = 100, 10, 6
+_WARY_FALL = 1.2  # nats of mass in a round
 # Normals about the origin, which look for what the fit has missed.
 _WIDTHS = (1.0, 1.4, 2.0, 2.8, 4.0, 6.0, 1.0, 1.0)
 _WIDTH_LOGITS = (0.0, 0.0, 0.0, 0.0, 0.0, -0.7, UNUSED, UNUSED)
@@ -86,14 +87,18 @@ def _with_guards(layers: Patches, anchors: Patches, heaviest: Patches, shares: A
     return blend([layers, anchors, heaviest, _wide(anchors.loc.shape[1])], list(shares)).packed()
 
 
+def _only_if(is_used: Array, anchors: Patches) -> Patches:
+    return dataclasses.replace(anchors, logits=jnp.where(is_used, anchors.logits, UNUSED))
+
+
 def standard(dim: int, capacity: int) -> Patches:
     """The standard normal, with room for more components."""
     return Patches.round(jnp.zeros((capacity, dim)), jnp.full(capacity, UNUSED, real_dtype()).at[0].set(0))
 
 
 @compiled("size", is_brief=lambda *_: True)
-def _begin(anchors: Patches, start: Patches | None, size: int) -> Ascent:
-    capacity, dim = anchors.loc.shape
+def _begin(anchors: Patches, is_normal: Array, start: Patches | None, size: int) -> Ascent:
+    (capacity, dim), anchors = anchors.loc.shape, _only_if(is_normal, anchors)
     start = standard(dim, capacity) if start is None else start
     # Before anything is fitted, the design points' half-spaces stand in for the two wider layers.
     flat = half_spaces(anchors)
@@ -125,23 +130,25 @@ def _moments(log_weights: Array) -> tuple[Array, Array]:
     return top + jnp.log(weights.sum(-1)), safe_divide(weights.sum(-1) ** 2, (weights**2).sum(-1))
 
 
-def _next_level(level: Array, scores: Array, log_weights: Array, wanted: float) -> Array:
+def _next_level(level: Array, scores: Array, log_weights: Array, wanted: float, max_fall: Array) -> Array:
     """The highest level with enough draws above it, but one that at least halves the mass.
 
-    Candidates are scores that were seen, so a plateau is passed whole or not at all.
+    Beyond that, the log mass falls by at most `max_fall`. Candidates are scores that were seen, so a
+    plateau is passed whole or not at all.
     """
     ranks = np.geomspace(3, len(scores), 40).astype(int) - 1
     candidates = jnp.append(level, jnp.minimum(-jnp.sort(-scores)[ranks], 0))
     is_populous = np.append(False, ranks >= 2 * wanted)
     log_mass, sizes = _moments(jnp.where(scores >= candidates[:, None], log_weights, -jnp.inf))
     is_higher = candidates > level
-    supported = jnp.where(is_higher & ((sizes >= wanted) | is_populous), candidates, level).max()
+    is_supported = ((sizes >= wanted) | is_populous) & ~(log_mass < log_mass[0] - max_fall)
+    supported = jnp.where(is_higher & is_supported, candidates, level).max()
     halving = jnp.where(is_higher & (log_mass < log_mass[0] - 0.7), candidates, jnp.inf).min()
     return jnp.maximum(supported, jnp.where(halving <= 0, halving, candidates.max()))
 
 
 @compiled(is_brief=lambda *_: True)
-def _advance(state: Ascent, draws: _Draws, anchors: Patches, max_rounds: Array) -> Ascent:
+def _advance(state: Ascent, draws: _Draws, anchors: Patches, is_normal: Array, max_rounds: Array) -> Ascent:
     (dim, size), slot, rounds = draws.u.shape, state.rounds % _POOLED, state.rounds + 1
     pool, sources = jax.tree.map(
         lambda old, new: old.at[slot].set(new), (state.pool, state.sources), (draws, state.proposal)
@@ -149,16 +156,16 @@ def _advance(state: Ascent, draws: _Draws, anchors: Patches, max_rounds: Array) 
     u, scores = jnp.hstack(list(pool.u)), pool.scores.ravel()
 
     def add_source(total: Array, index: Array) -> tuple[Array, None]:
-        return when(
-            index < rounds, lambda: jnp.logaddexp(total, take(sources, index)._log_density(u)), total
-        ), None
+        source = take(sources, index)
+        return when(index < rounds, lambda: jnp.logaddexp(total, source._log_density(u)), total), None
 
     log_q, _ = jax.lax.scan(add_source, jnp.full(len(scores), -jnp.inf, u.dtype), jnp.arange(_POOLED))
     log_weights = pool.log_target.ravel() - log_q - np.log(size).astype(u.dtype)
     is_flat = state.is_flat & ~(jnp.nanmax(scores) > jnp.nanmin(scores))
     scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
     wanted = max(min(max(2 * dim, size / 16), size / 4), 20)
-    level = _next_level(state.level, scores, log_weights, wanted)
+    max_fall = jnp.where(is_normal | (2 * rounds > max_rounds), jnp.inf, _WARY_FALL)
+    level = _next_level(state.level, scores, log_weights, wanted, max_fall)
     log_weights = jnp.where(scores >= level, log_weights, -jnp.inf)
 
     # Temper weights that have collapsed, as they do when the wide normals are the first to hit.
@@ -174,10 +181,8 @@ def _advance(state: Ascent, draws: _Draws, anchors: Patches, max_rounds: Array) 
     fitted = dataclasses.replace(fitted, scale=jnp.where(is_aimed[:, None], narrower, fitted.scale))
 
     has_arrived = level == 0
-    settled, stalled = (
-        state.settled + (has_arrived & (power > 0.7)),
-        jnp.where(level > state.level, 0, state.stalled + 1),
-    )
+    settled = state.settled + (has_arrived & (power > 0.7))
+    stalled = jnp.where(level > state.level, 0, state.stalled + 1)
     is_steady = (settled >= 3) & (gain < 0.04) & (sizes[0] > 2 * wanted)
     is_lost = ~has_arrived & (stalled >= _MAX_STALLED)
     is_weary = (settled >= _MAX_SETTLED) & (power == 1) & ((gain < 0.08) | (settled >= 2 * _MAX_SETTLED))
@@ -191,6 +196,7 @@ def _advance(state: Ascent, draws: _Draws, anchors: Patches, max_rounds: Array) 
     # A draw's own noise is as large as a mean's in high dimensions, so there it is no guide.
     is_guide = (heavy > 4 * (weights**2).sum()) & (fitted.factor.shape[1] == dim)
     heaviest = Patches.round(u.T[index], jnp.where(is_guide, 0, UNUSED).astype(u.dtype))
+    anchors = _only_if(is_normal | has_arrived | (stalled > 0) | is_done, anchors)
     proposal = _with_guards(defended(fitted, ~has_arrived), anchors, heaviest, shares)
     rounds, settled, stalled = (count.astype(jnp.int32) for count in (rounds, settled, stalled))
     return Ascent(
@@ -204,6 +210,7 @@ def ascend(
     anchors: Patches,
     start: Patches | None,
     *,
+    is_normal: Any = True,
     size: int,
     spent: Any,
     limit: Any,
@@ -216,19 +223,23 @@ def ascend(
         landscape: What to climb.
         anchors: Unit normals at places known to matter.
         start: A fit to the whole density, or None for the standard normal.
+        is_normal: Whether the density is close to a standard normal in the chart. If not, it may have
+            thin arms, and a level that outruns one loses it. So the level rises slowly while half of
+            the rounds remain, and the anchors, whose draws would lift it, wait until it is 0 or stalls.
         size: From `round_size`.
         spent: Evaluations so far.
         limit: See above. One round is always run.
         progress: Whether to report each round.
     """
     max_rounds = ((limit - spent) // size).clip(1, _MAX_ROUNDS)
+    is_normal = np.bool_(is_normal) if is_concrete(is_normal) else is_normal
 
     def run_round(state: Ascent) -> Ascent:
         report(progress, "raising the level", spent + size * state.rounds if progress else 0)
         draws = _evaluate(landscape, _points(key, state.proposal, state.rounds, size))
-        return _advance(state, draws, anchors, max_rounds)
+        return _advance(state, draws, anchors, is_normal, max_rounds)
 
     def is_unfinished(state: Ascent) -> Any:
         return not state.is_done if is_eager() else ~state.is_done
 
-    return repeat_while(is_unfinished, run_round, _begin(anchors, start, size))
+    return repeat_while(is_unfinished, run_round, _begin(anchors, is_normal, start, size))

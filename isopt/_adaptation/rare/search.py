@@ -47,6 +47,7 @@ class Bulk(NamedTuple):
     """What is known of the density as a whole."""
 
     chart: Chart
+    is_transform: Array  # as in `Survey`
     proposal: Patches
     fitted: Patches
     status: Array
@@ -84,7 +85,7 @@ def fit_bulk(key: Array, target: Target, start: Array, *, budget: int, capacity:
         return ascent.proposal, ascent.fitted, on_host(spent + size * on_host(ascent.rounds))
 
     proposal, fitted, spent = when(on_host(found.is_exact) == 0, cover, (proposal, fitted, spent))
-    return Bulk(found.chart, proposal, fitted, modes.status, spent)
+    return Bulk(found.chart, found.is_transform, proposal, fitted, modes.status, spent)
 
 
 class Aim(NamedTuple):
@@ -183,7 +184,7 @@ def aim_at_event(
     spent = spent if scouting is None else on_host(spent + on_host(scouting.spent))
     landscape = Landscape(None if bulk is None else log_density, score, chart)
     anchors, start = _anchors(scouting, capacity, dim), None if bulk is None else bulk.fitted
-    ascent = ascend(
-        level_key, landscape, anchors, start, size=size, spent=spent, limit=limit, progress=progress
-    )
+    options = {"size": size, "spent": spent, "limit": limit, "progress": progress}
+    is_normal = bulk is None or bulk.is_transform
+    ascent = ascend(level_key, landscape, anchors, start, is_normal=is_normal, **options)
     return _conclude(audit_key, ascent, scouting, log_z, spent, size)

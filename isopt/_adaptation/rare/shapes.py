@@ -27,6 +27,7 @@ def _denoise(values: Array, noise: Array) -> Array:
 
 
 def _full(block: Patches, u: Array, shares: Array, size: Array, mean: Array, centre: Array) -> Patches:
+    """A full covariance, in the frame whose first axis points at the centre."""
     dim, mirror = len(u), mirror_onto(centre)
     offsets = u - mean[:, :, None]
     reflection = jnp.eye(dim) - mirror[:, :, None] * mirror[:, None]
@@ -38,13 +39,11 @@ def _full(block: Patches, u: Array, shares: Array, size: Array, mean: Array, cen
     ratios = cov / (widths[:, :, None] * widths[:, None])
     misfit = (jnp.where(jnp.eye(dim), jnp.log(jnp.abs(ratios) + 1e-12), ratios) ** 2).sum((1, 2))
     energy = (misfit + 2 * ((mean - centre) ** 2).sum(1)) * size[:, 0] / entries
-    trust = jnp.where(energy > 4, 1, jnp.where(energy > 1 + 4 / math.sqrt(entries), 1 - 1 / energy, 0))[
-        :, None
-    ]
+    is_significant = energy > 1 + 4 / math.sqrt(entries)
+    trust = jnp.where(energy > 4, 1, jnp.where(is_significant, 1 - 1 / energy, 0))[:, None]
     room = 1 + 0.1 / dim + 3 * trust / size
-    cov = (flat + trust[:, :, None] * (cov - flat)).at[:, 0, 0].multiply(1 + 3 / size[:, 0]) * room[
-        :, :, None
-    ]
+    cov = flat + trust[:, :, None] * (cov - flat)
+    cov = cov.at[:, 0, 0].multiply(1 + 3 / size[:, 0]) * room[:, :, None]
     mean = centre + trust * (mean - centre)
     typical = jnp.trace(cov, axis1=1, axis2=2)[:, None] / dim
     ridge = typical * (1e-5 + trust * jnp.minimum((dim / size) ** 2, 1)) + size**-4 + 1e-10
@@ -53,6 +52,7 @@ def _full(block: Patches, u: Array, shares: Array, size: Array, mean: Array, cen
 
 
 def _axial(block: Patches, u: Array, shares: Array, size: Array, mean: Array, centre: Array) -> Patches:
+    """A diagonal covariance, with one more width along the axis through the centre."""
     axis = safe_divide(centre, jnp.linalg.norm(centre, axis=1, keepdims=True))
     along = matmul(axis, u) - (axis * mean).sum(1, keepdims=True)
     variance = (shares * along**2).sum(1, keepdims=True)
