@@ -78,6 +78,13 @@ def _slices(target: Target, frame: Affine, count: int) -> Array:
     return jnp.where(jnp.isfinite(values).any(1, keepdims=True), values, -0.5 * nodes**2).clip(-_DEPTH)
 
 
+def _falling(slices: Array) -> Array:
+    """Slices that never rise again on the way out from their middle."""
+    middle = slices.shape[1] // 2
+    left = jax.lax.cummin(slices[:, :middle], 1, reverse=True)
+    return jnp.hstack([left, jax.lax.cummin(slices[:, middle:], 1)])
+
+
 def _quantiles(slices: Array) -> Array:
     """The points of each slice that have the tail masses of the knots."""
     coarse, fine = _nodes(slices.shape[1]), _nodes(_FINE_NODES)
@@ -125,13 +132,15 @@ def survey(target: Target, modes: Modes, count: int) -> Survey:
     frames = jax.tree.map(lambda *pair: jnp.stack(pair), diagonal, take(modes.frames, 0))
     is_separable = jax.lax.map(lambda frame: _is_separable(target, frame), frames)
     frame = take(frames, jnp.where(is_separable[0], 0, 1))
-    knots = _quantiles(_slices(target, frame, count))
-    # Slices through one mode say nothing of the others, unless the inputs are independent.
     is_single = modes.num_modes == 1
+    is_transform = is_separable[0] | (is_single & is_separable[1])
+    slices = _slices(target, frame, count)
+    # A line may meet a curved ridge again, far out. That would tear a gap in the chart.
+    knots = _quantiles(jnp.where(is_transform, slices, _falling(slices)))
+    # Slices through one mode say nothing of the others, unless the inputs are independent.
     plain = Chart(jnp.broadcast_to(jnp.linspace(-REACH, REACH, NUM_KNOTS), knots.shape), overall, target.box)
     chart = select(is_single | is_separable[0], Chart(knots, frame, target.box), plain)
     places = finite_or(chart.straighten(modes.frames.shift.T)[0].T, 0)
-    is_transform = is_separable[0] | (is_single & is_separable[1])
     return Survey(chart, places, is_transform, is_transform & is_single & ~modes.has_edge & (count > 65))
 
 
