@@ -198,13 +198,13 @@ def main():
         rows = comparison([512], ["hard"], 40) if quick else comparison([128, 512], ["soft", "hard"], 8000)
         print_table(["estimator", "bias", "bias ÷ SNIS's", "MSE ÷ SNIS's", "mean evaluations"], rows)
     if chosen.only != "table":
-        figure, axes = plt.subplots(2, 3, figsize=(11, 6), layout="constrained")
+        figure, axes = plt.subplots(2, 3, figsize=(11, 6.8), layout="constrained")
         burn_ins = [31] if quick else [0, 8, 16, 24, 31]
         reorderings = {"permutation": 2} if quick else {"cyclic": 8, "permutation": 32}
         draw_options(axes, burn_ins, reorderings, 20 if quick else 1000)
         draw_mixing(axes[0, 2], [8] if quick else [8, 32, 128], 20 if quick else 2000)
         for ax in axes.flat:
-            ax.legend(fontsize="small")
+            ax.legend(fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
         save_figure(figure, "bias", quick)
 
 
