@@ -50,6 +50,20 @@ def banana_draws(runs):
     return np.stack([10 * z[..., 0], z[..., 1] + 3 - 3 * z[..., 0] ** 2], axis=-1)
 
 
+def banana_walks(runs):
+    """Random-walk Metropolis, each chain from an exact draw. A chain seldom reaches the ends of the arms."""
+    rng, x, path = np.random.default_rng(1), banana_draws(runs)[:, :, 0], []
+
+    def energy(x):
+        return 0.5 * ((x[..., 0] / 10) ** 2 + (x[..., 1] - 3 + 0.03 * x[..., 0] ** 2) ** 2)
+
+    for _ in range(1000):
+        moved = x + [8, 2] * rng.standard_normal(x.shape)
+        x = np.where((energy(moved) - energy(x) < rng.exponential(size=(runs, 4)))[..., None], moved, x)
+        path.append(x)
+    return np.stack(path, axis=2)
+
+
 def funnel_draws(runs):
     z = np.random.default_rng(0).standard_normal((runs, 4, 1000, 10))
     return np.concatenate([3 * z[..., :1], z[..., 1:] * np.exp(1.5 * z[..., :1])], axis=-1)
@@ -126,6 +140,7 @@ def main():
     runs = 2 if options.quick else max(options.runs, 2)
     rows = [compare("banana, exact", banana, 0.0, banana_draws(runs))]
     if not options.quick:
+        rows.append(compare("banana, random walk", banana, 0.0, banana_walks(runs)))
         rows.append(compare("funnel, exact", funnel, 0.0, funnel_draws(runs)))
         for sampler in ("NUTS", "random walk"):
             draws = schools_draws(runs, sampler == "NUTS")

@@ -52,14 +52,14 @@ def across_widths(noise, quick):
 
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
     grid = np.geomspace(0.3, 5, 400)
-    labels = "IS: Var Ẑ / Z²", "reciprocal: Z² Var 1/Ẑ"
+    labels = "importance sampling: Var Ẑ / Z²", "reciprocal: Z² Var 1/Ẑ"
     for label, formula, points, unit in zip(
         labels, (plain_variance, inverse_variance), measured, (Z**-2, Z**2), strict=True
     ):
         (line,) = left.plot(grid, [unit * formula(h) for h in grid])
         left.plot(widths, unit * points, "o", color=line.get_color(), markersize=4, label=label)
-    left.set(yscale="log", ylim=(1e-6, 1), title="Variance: formula and measured")
-    left.legend(loc="upper right")
+    left.set(yscale="log", ylim=(1e-6, 100), title="Variance: formula and measured")
+    figure.legend(loc="outside lower left", ncols=2, frameon=False)
     middle.plot(widths, bias, "o-", color="C1", markersize=4)
     middle.set(title="Bias of the reciprocal Ẑ")
     middle.set_yscale("symlog", linthresh=0.01)

@@ -84,6 +84,16 @@ def test_a_flow_beats_a_normal_on_a_banana():
     assert_right(result, LOG_2PI, log_z=LOG_2PI, stderr_below=plain.stderr / 3)
 
 
+def test_the_error_allows_for_an_arm_that_a_flow_never_saw():
+    """Each draw is held for 50 steps, so the chains may well lack the 3% of the mass that these do."""
+    draws = normal_chains()[:, :20]
+    draws[..., 0] = special.ndtri(0.97 * special.ndtr(draws[..., 0]))
+    draws[..., 1] += 3 * draws[..., 0] ** 2
+    result = run(draws.repeat(50, axis=1), bend=3.0)
+    assert result.stderr > 0.03
+    assert_within(result.value, LOG_2PI, result.stderr)
+
+
 def test_separated_modes_get_a_mixture():
     draws = normal_chains()
     draws[..., 0] += 30 * (np.random.default_rng(1).random((4, 1000)) < 0.75)

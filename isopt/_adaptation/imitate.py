@@ -21,7 +21,7 @@ from isopt.proposals._layers import MIN_RATE
 from isopt.proposals._mixture import Mixture, stacked
 
 MAX_RICH_DIM = 64  # beyond it, a few thousand draws cannot teach more than a normal
-_GOOD_ENOUGH = 0.3  # the variance of log π − log q
+GOOD_ENOUGH = 0.3  # the variance of log π − log q
 _MAX_COMPONENTS = 8
 _STEPS, _ROUNDS = 500, 4
 _MIN_GAIN = 0.05  # in the loss, for another round to follow
@@ -117,16 +117,16 @@ def enrich(key: Array, frame: Affine, error: Array, train: Sample, test: Sample,
         return flows_of(frame, None, layout)
     if is_eager():
         proposal = flows_of(frame, None, layout)
-        if float(error) > _GOOD_ENOUGH:
+        if float(error) > GOOD_ENOUGH:
             found = cluster(train.points, test.points, frame, _MAX_COMPONENTS)
             if int(found.size) > 1:
                 proposal = flows_of(found.frames, found.logits, layout)
                 error = _mixture_misfit(proposal, test)
-        return train_on(key, proposal, train, test, False) if float(error) > _GOOD_ENOUGH else proposal
+        return train_on(key, proposal, train, test, False) if float(error) > GOOD_ENOUGH else proposal
     found = cluster(train.points, test.points, frame, _MAX_COMPONENTS)
     normals = flows_of(found.frames, found.logits, layout)
     return when(
-        _mixture_misfit(normals, test) > _GOOD_ENOUGH,
+        _mixture_misfit(normals, test) > GOOD_ENOUGH,
         lambda: train_on(key, normals, train, test, True),
         with_bodies(normals, optional=True),
     )

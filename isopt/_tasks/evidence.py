@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._adaptation.imitate import Sample, enrich, misfit
+from isopt._adaptation.imitate import GOOD_ENOUGH, Sample, enrich, misfit
 from isopt._adaptation.moments import best_normal, uses_slopes
 from isopt._adaptation.target import Target
 from isopt._core.box import Box
@@ -167,6 +167,7 @@ def _bridge(
         features=features,
         least_time=correlation_time(features.target).mean(),
         least_visit=longest_stay(survey.rest.points),
+        may_end_abruptly=survey.misfit > GOOD_ENOUGH,
         replicates=REPLICATES,
     )
     at_draws = x.shape[1] + survey.test.values.size + survey.train.values.size * (1 + uses_slopes(target))

@@ -109,7 +109,13 @@ def _proposal_mean(terms: Array, replicates: int | None) -> Mean:
 
 
 def _errors(
-    logits: Sides, log_odds: Array, log_weights: Sides, time: Array, visit: Array, replicates: int | None
+    logits: Sides,
+    log_odds: Array,
+    log_weights: Sides,
+    time: Array,
+    visit: Array,
+    may_end_abruptly: Array | bool,
+    replicates: int | None,
 ) -> tuple[Array, Array]:
     """The relative errors of the two means in the bridge equation, and their degrees of freedom."""
     count, terms = logits.target.size, Sides(*(sigmoid(-side) for side in logits))
@@ -121,6 +127,8 @@ def _errors(
     largest = jnp.maximum(logits.target.max(), logits.proposal.max()) - log_odds
     missed_term = sigmoid(-_MISSED_REACH * largest - log_odds)
     missed = _MISSED_VISITS * visit / count * (left.value - missed_term)
+    # If the proposal ends abruptly, no weight warns of that tail. A lingering visit stays in doubt.
+    missed = jnp.maximum(missed, may_end_abruptly * (visit - 1) / count * left.value)
     errors = jnp.stack([jnp.hypot(jnp.maximum(left.stderr, pooled), missed), right.stderr])
     dofs = jnp.stack([jnp.minimum(left.dof, degrees_of_freedom(count, time)), right.dof])
     return safe_divide(errors, jnp.stack([left.value, right.value])), dofs
@@ -134,6 +142,7 @@ def optimal_bridge(
     features: Sides | None = None,
     least_time: Array | float = 1.0,
     least_visit: Array | float = 1.0,
+    may_end_abruptly: Array | bool = False,
     replicates: int | None = None,
 ) -> tuple[Estimate, Sides]:
     """The estimate of log Z, and log weights under which all draws together follow the target.
@@ -145,6 +154,7 @@ def optimal_bridge(
         features: Bounded functions of the draws, in which to look for a mismatch.
         least_time: A lower bound on the chains' correlation time.
         least_visit: A lower bound on the draws that a chain's visit to a tail would last.
+        may_end_abruptly: Whether the proposal may leave the target where the chains did, as a flow can.
         replicates: For Sobol points, the number of independent, adjacent blocks of the proposal's draws.
     """
     num_invalid = jnp.isnan(ratios.target).sum() + (~(ratios.proposal < jnp.inf)).sum()
@@ -164,7 +174,8 @@ def optimal_bridge(
 
     logits, centred = jax.lax.stop_gradient((Sides(*(side - shift for side in logits)), centred))
     log_weights = Sides(log_sigmoid(logits.target) - jnp.log(time), log_sigmoid(logits.proposal))
-    errors, dofs = _errors(logits, log_odds, log_weights, time, jnp.maximum(time, least_visit), replicates)
+    visit = jnp.maximum(time, least_visit)
+    errors, dofs = _errors(logits, log_odds, log_weights, time, visit, may_end_abruptly, replicates)
     shared = Sides(*((sigmoid(side) * sigmoid(-side)).sum() for side in logits))
     overlap = shared.target / time + shared.proposal
     most = 1 / (time / count + 1 / centred.proposal.size)

@@ -27,7 +27,7 @@ def _draw_tail(axes: Any, relative: np.ndarray) -> None:
     axes.plot(top[:count], share, ".", color=TARGET, label=f"{count} largest")
     axes.plot(top[-1] + scale * excess[0] * growth, share, color=PROPOSAL, label=f"Pareto fit, k = {k:.2f}")
     axes.set(yscale="log", xscale="log" if top[0] > 10 * top[count - 1] else "linear")
-    axes.legend(frameon=False, loc="lower left")
+    axes.legend(frameon=False)
 
 
 def weights(log_weights: Any) -> Any:
