@@ -76,3 +76,8 @@ def scrutiny(xp: Any, tol: Any, rounds: Any, failures: Any) -> Any:
     """
     usual = xp.minimum(0.1 / xp.maximum(tol, 1e-9) ** 2, 2**17)
     return xp.where(rounds > 0, usual * 3.0 ** xp.clip(failures - 1, 0, 2), 0)
+
+
+def unseen_weight(xp: Any, tol: Any, budget: Any) -> Any:
+    """The weight, relative to the mean, at which one draw would move a run by its whole error."""
+    return xp.maximum(xp.minimum(0.05 / xp.maximum(tol, 1e-9), (UNSEEN_WASTE * budget) ** 0.5), 50)

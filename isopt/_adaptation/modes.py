@@ -26,11 +26,10 @@ from isopt.proposals._mixture import UNUSED
 
 _MAX_WAVES, _MAX_CLIMB, _MAX_SETTLE = 8, 150, 60
 _MAX_FRUITLESS = 4  # peaks in a row that added nothing
-_NEAR, _FAR = (
-    2.5,
-    6.0,
-)  # standard deviations within which a normal covers a peak, and beyond which no draw goes
+_NEAR = 2.5  # standard deviations within which a normal covers a peak
+_FAR = 6.0  # and beyond which no draw goes
 _NEGLIGIBLE = 18.0  # nats below the heaviest mode
+_NECK = 5.0  # nats by which a peak stands above the top of every normal
 _MAX_LOG_SCALE = math.log(1e15)
 
 
@@ -41,6 +40,7 @@ class Modes(NamedTuple):
     misfit: Array
     has_edge: Array
     has_peak: Array  # whether any start found a finite value and slope
+    has_neck: Array  # whether the density rises far above the normals, as it does in a funnel
     status: Array
     spent: Array
 
@@ -56,7 +56,7 @@ class _State(NamedTuple):
     fruitless: Array
     retry: Array  # 1 if a unit normal at the start should be tried, 2 once it has been
     lost_mass: Array
-    has_peak: Array
+    highest: Array  # of all peaks
     spent: Array
 
 
@@ -168,7 +168,7 @@ def find_modes(
             peaks=peaks,
             frame=best.factor,
             is_open=peaks.values > -jnp.inf,
-            has_peak=state.has_peak | jnp.any(peaks.values > -jnp.inf),
+            highest=jnp.maximum(state.highest, peaks.values.max()),
             waves=state.waves + 1,
             is_fruitful=jnp.array(False),
             fruitless=jnp.int32(0),
@@ -210,18 +210,18 @@ def find_modes(
     points, closed = jnp.zeros((dim, num_starts)), jnp.zeros(num_starts, bool)
     peaks = Peaks(points, points[0], points + 1, closed)
     start = _State(
-        found,
-        origins,
-        peaks,
-        unit.factor,
-        closed,
-        zero,
-        closed[0],
-        zero,
-        zero,
-        nothing,
-        closed[0],
-        jnp.zeros(()),
+        found=found,
+        origins=origins,
+        peaks=peaks,
+        frame=unit.factor,
+        is_open=closed,
+        waves=zero,
+        is_fruitful=closed[0],
+        fruitless=zero,
+        retry=zero,
+        lost_mass=nothing,
+        highest=nothing,
+        spent=jnp.zeros(()),
     )
     return _summarise(jax.lax.while_loop(unfinished, explore, start))
 
@@ -242,13 +242,15 @@ def _summarise(state: _State) -> Modes:
         (state.lost_mass > heaviest - _NEGLIGIBLE / 2, Status.MANY_MODES),
     )
     misfit = jnp.where(is_used, shares * found.misfit, 0).sum()
+    tops = found.log_mass - found.affine.log_scale.sum(1) + len(main.shift) / 2
     return Modes(
-        found.affine,
-        logits,
-        is_used.sum(),
-        misfit,
-        (found.has_edge & is_used).any(),
-        state.has_peak,
-        status,
-        state.spent,
+        frames=found.affine,
+        logits=logits,
+        num_modes=is_used.sum(),
+        misfit=misfit,
+        has_edge=(found.has_edge & is_used).any(),
+        has_peak=state.highest > -jnp.inf,
+        has_neck=state.highest > jnp.where(is_used, tops, -jnp.inf).max() + _NECK,
+        status=status,
+        spent=state.spent,
     )

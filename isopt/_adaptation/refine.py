@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._adaptation import effort
+from isopt._adaptation import effort, unreached
 from isopt._adaptation.anneal import MIN_ALLOWANCE, anneal
 from isopt._adaptation.modes import Modes, find_modes
 from isopt._adaptation.target import Target
 from isopt._adaptation.training import BATCH, from_modes, train, with_bodies
 from isopt._core.checks import as_count, as_real, check_finite
-from isopt._core.control import is_eager, repeat_while
+from isopt._core.control import is_eager, repeat_while, when
 from isopt._core.layout import Layout
 from isopt._core.progress import report
 from isopt._core.pytrees import real_dtype
@@ -38,6 +38,7 @@ Attempt = Callable[[Array, Proposal, Goal, Any], tuple[Estimate, Record]]
 _ROUNDS = len(effort.ROUND_STEPS)
 _ATTEMPTS = _ROUNDS + 2
 _POOR_SHARE = 0.1  # of effective draws
+_UNDERCOUNT = 10  # of unreached mass
 
 
 def as_search(target: Target, budget: int, num_starts: Any, spread: Any, max_modes: Any) -> effort.Search:
@@ -167,11 +168,32 @@ class _Refinement:
         spent = self.real(state.spent + self.host(spent))
         return state._replace(proposal=proposal, spent=spent, has_annealed=np.True_)
 
+    def unreached_mass(self, state: _State) -> tuple[Any, Any]:
+        """The mass that a flow misses in a funnel, and the evaluations that it took to find."""
+        xp, key = self.xp, self.keys[_ROUNDS + _ATTEMPTS + state.attempts]
+        steps = xp.minimum((self.budget - state.spent) / 3 // unreached.WALKERS, unreached.MAX_STEPS)
+        is_wanted = self.modes.has_neck & (state.rounds > 0) & (steps >= unreached.MIN_STEPS)
+        level, steps = self.real(effort.unseen_weight(xp, self.tol, float(self.budget))), xp.int32(steps)
+        mass = when(
+            is_wanted, lambda: unreached.mass_above(key, self.target, state.proposal, level, steps), self.real(0)
+        )
+        return _UNDERCOUNT * self.host(mass), self.real(is_wanted * steps * unreached.WALKERS)
+
+    def run(self, state: _State, missed: Any) -> tuple[Estimate, Record]:
+        proposal, key = bounded(state.proposal, self.target.box), self.keys[_ROUNDS + state.attempts]
+        result, record = self.attempt(key, proposal, self.goal(state), state.spent)
+        status, converged, stderr = self.host((result.status, result.converged, result.log_z_stderr))
+        is_biased = (missed > stderr) & ((status == Status.OK) | (status == Status.HEAVY_TAIL))
+        status = jnp.asarray(self.xp.where(is_biased, self.xp.int32(Status.UNREACHED_MASS), status))
+        return dataclasses.replace(result, status=status, converged=jnp.asarray(converged & ~is_biased)), record
+
     def train_and_try(self, state: _State) -> _State:
+        missed = 0.0
         if self.affords_training:
             state = repeat_while(self.wants_training, self.train, state)
-        proposal, key = bounded(state.proposal, self.target.box), self.keys[_ROUNDS + state.attempts]
-        result, record = outcome = self.attempt(key, proposal, self.goal(state), state.spent)
+            missed, cost = self.unreached_mass(state)
+            state = state._replace(spent=state.spent + cost)
+        result, record = outcome = self.run(state, missed)
         status, gave_up, spent = self.host((result.status, record.gave_up, result.num_evaluations))
         draws, state = (
             spent - state.spent,
@@ -184,6 +206,7 @@ class _Refinement:
             return self.anneal(state)._replace(waste=self.real(0))
         # Behind a good flow, a borderline tail index is often noise, which a longer run settles.
         is_borderline = (state.rounds == _ROUNDS) & (share > 0.5) & (pareto_k < 0.9) & ~gave_up
+        is_borderline &= status != Status.UNREACHED_MASS
         goes_on = self.can_train(state) | (
             is_borderline & (state.attempts < _ATTEMPTS) & (spent < self.budget / 2)
         )
@@ -223,7 +246,7 @@ def refine(
     progress: bool = False,
 ) -> tuple[Estimate, Record]:
     """The last attempt's result, with its proposal. Fitting takes at most half of the budget."""
-    eager, count = is_eager(), _ROUNDS + _ATTEMPTS + 3
+    eager, count = is_eager(), _ROUNDS + 2 * _ATTEMPTS + 3
     if not eager:
         target, init, tol = jax.lax.stop_gradient((target, init, tol))
     keys = _keys(key, count) if eager else jax.random.split(key, count)

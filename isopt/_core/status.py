@@ -91,6 +91,11 @@ class Status(enum.IntEnum):
         "This precision cannot resolve the density: the log density is too large, or the target too narrow "
         "for its distance from 0. Enable float64, or centre the log density and the parameters.",
     )
+    UNREACHED_MASS = (
+        13,
+        "Some mass lies where the proposal almost never draws, as in the neck of a funnel, so the estimate "
+        "is biased. Write a hierarchical model in non-centred form, or loosen tol.",
+    )
     POOR_MIXING = (
         20,
         "The chain moved too seldom after its burn-in for its error to be known. Raise pool_size or "
