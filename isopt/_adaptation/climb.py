@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._adaptation.target import Target, apply
+from isopt._core.control import compiled
 from isopt._core.pytrees import epsilon, select
 from isopt._sampling.sobol import mix
 
@@ -78,6 +79,7 @@ def _length(vector: Array) -> Array:
     return jnp.abs(vector).max(0)
 
 
+@compiled(is_brief=lambda target, *_: target.is_cheap)
 def climb(
     target: Target, starts: Array, frame: Array, seed: Array, max_iterations: Array
 ) -> tuple[Peaks, Array]:

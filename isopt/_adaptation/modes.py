@@ -5,7 +5,8 @@ in the user's units; later ones are whitened by the heaviest normal, and go on w
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,10 @@ import numpy as np
 from jax import Array
 
 from isopt._adaptation.climb import Peaks, climb
-from isopt._adaptation.settle import Gaussian, num_probes, settle
-from isopt._adaptation.target import Target, apply
-from isopt._core.control import compiled
+from isopt._adaptation.settle import SMALL_DIM, Gaussian, num_probes, settle
+from isopt._adaptation.target import Target, apply, unconstrained_start
+from isopt._core.box import Box
+from isopt._core.control import always, compiled, repeat_while, staged
 from isopt._core.pytrees import epsilon, real_dtype, select, take
 from isopt._core.status import Status, first_failure
 from isopt._sampling.sobol import Sobol
@@ -23,6 +25,9 @@ from isopt.proposals._affine import Affine
 from isopt.proposals._base import normal_quantile
 from isopt.proposals._flow import MAX_DENSE_DIM
 from isopt.proposals._mixture import UNUSED
+
+T = TypeVar("T")
+P = ParamSpec("P")
 
 _MAX_WAVES, _MAX_CLIMB, _MAX_SETTLE = 8, 150, 60
 _MAX_FRUITLESS = 4  # peaks in a row that added nothing
@@ -58,6 +63,7 @@ class _State(NamedTuple):
     lost_mass: Array
     highest: Array  # of all peaks
     spent: Array
+    goes_on: Array
 
 
 def _distances(frames: Affine, points: Array, origins: Array | None = None) -> Array:
@@ -138,94 +144,138 @@ def _wants_wave(state: _State) -> Array:
     return (state.waves < 2) | (state.is_fruitful & (state.waves < _MAX_WAVES))
 
 
-@compiled("num_starts", "max_modes", is_brief=lambda key, target, *_: target.is_cheap)
-def find_modes(
-    key: Array, target: Target, init: Array, spread: Array, budget: Any, num_starts: int, max_modes: int
-) -> Modes:
-    """A mixture of normals for the target, within `budget` evaluations."""
-    dim, init = target.dim, target.unconstrain(init)
+class _Costs(NamedTuple):
+    """In evaluations: of all that is allowed, and of one iteration of `climb` and of `settle`."""
+
+    budget: Array
+    climb: Array
+    settle: Array
+
+
+def _affordable(funds: Array, cost: Array, most: int) -> Array:
+    return jnp.minimum(funds // cost, most).astype(jnp.int32)
+
+
+def _is_unfinished(state: _State, costs: _Costs) -> Array:
+    has_funds = costs.budget - state.spent >= 3 * jnp.maximum(costs.climb, costs.settle)
+    return has_funds & ((state.retry == 1) | _wants_peak(state) | _wants_wave(state))
+
+
+def _bookkeeping(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`compiled`, for a step that does not see the density, and whose first argument is `init`."""
+    return compiled(*static_argnames, is_brief=always, is_trivial=lambda init, *_: init.size <= SMALL_DIM)
+
+
+@_bookkeeping("num_starts", "max_modes")
+def _begin(
+    init: Array, box: Box | None, costs: _Costs, num_starts: int, max_modes: int
+) -> tuple[Array, _State]:
+    """The first guess without its bounds, and the state before any wave."""
+    dim, init = init.size, unconstrained_start(box, init)
     unit = Affine.identity(dim, dense=dim <= MAX_DENSE_DIM)
-    climb_cost, settle_cost = (float(target.slope_cost * count) for count in (num_starts, num_probes(dim)))
-    seed = jax.random.key_data(key).ravel()[-1]
-
-    def affordable(state: _State, share: float, cost: float, most: int) -> Array:
-        return jnp.minimum(share * (budget - state.spent) // cost, most).astype(jnp.int32)
-
-    def explore(state: _State) -> _State:
-        """Send a wave if no peak is waiting, and then settle one peak."""
-        is_wave = (state.retry != 1) & ~_wants_peak(state)
-        best = take(state.found.affine, state.found.log_mass.argmax())
-        state = state._replace(is_open=state.is_open & ((state.waves == 1) | ~is_wave))
-        limit = is_wave * affordable(state, 0.4, climb_cost, _MAX_CLIMB)
-        peaks, iterations = climb(
-            target,
-            _starts(key, state, init, spread, best),
-            best.factor,
-            seed + state.waves.astype(jnp.uint32),
-            limit,
-        )
-        waved = state._replace(
-            peaks=peaks,
-            frame=best.factor,
-            is_open=peaks.values > -jnp.inf,
-            highest=jnp.maximum(state.highest, peaks.values.max()),
-            waves=state.waves + 1,
-            is_fruitful=jnp.array(False),
-            fruitless=jnp.int32(0),
-            spent=state.spent + iterations * climb_cost,
-        )
-        state = _close_covered(select(is_wave, waved, state))
-
-        rank = state.peaks.values + (state.waves > 1) * jnp.log(state.peaks.scales).sum(0)
-        index = jnp.where(state.is_open, rank, -jnp.inf).argmax()
-        is_retry = state.retry == 1
-        origin = jnp.where(is_retry, init, state.peaks.points[:, index])
-        factor = jnp.where(is_retry, unit.factor, 0.3 * state.frame * state.peaks.scales[:, index])
-        limit = (is_retry | state.is_open.any()) * affordable(state, 0.7, settle_cost, _MAX_SETTLE)
-        new, iterations = settle(target, origin, factor, limit)
-        state, is_new = _absorb(state, new, origin)
-
-        # A peak far from its own normal, as in a funnel, says little about where the mass is.
-        offsets = jnp.linalg.norm(
-            new.affine.inverse(state.peaks.points) - new.affine.inverse(origin[:, None]), axis=0
-        )
-        is_poor = ~(new.misfit < 1) | ~state.peaks.converged[index] | (iterations >= _MAX_SETTLE // 2)
-        return state._replace(
-            is_open=state.is_open & (is_retry | ((offsets > 1) & (jnp.arange(num_starts) != index))),
-            is_fruitful=state.is_fruitful | is_new,
-            fruitless=jnp.where(is_new, 0, state.fruitless + 1),
-            retry=jnp.where(is_retry, 2, jnp.where((state.waves == 1) & is_poor, 1, state.retry)),
-            spent=state.spent + iterations * settle_cost,
-        )
-
-    def unfinished(state: _State) -> Array:
-        has_funds = budget - state.spent >= 3 * max(climb_cost, settle_cost)
-        return has_funds & ((state.retry == 1) | _wants_peak(state) | _wants_wave(state))
-
-    nothing, zero = jnp.asarray(-jnp.inf, init.dtype), jnp.int32(0)
-    blank = Gaussian(Affine(init, unit.log_scale, unit.lower), nothing, -nothing, jnp.array(True))
+    nothing, zero, no = jnp.asarray(-jnp.inf, init.dtype), jnp.int32(0), jnp.array(False)
+    blank = Gaussian(Affine(init, unit.log_scale, unit.lower), nothing, -nothing, ~no)
     found, origins = jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, (max_modes, *leaf.shape)), (blank, init)
     )
     points, closed = jnp.zeros((dim, num_starts)), jnp.zeros(num_starts, bool)
-    peaks = Peaks(points, points[0], points + 1, closed)
-    start = _State(
+    state = _State(
         found=found,
         origins=origins,
-        peaks=peaks,
+        peaks=Peaks(points, points[0], points + 1, closed),
         frame=unit.factor,
         is_open=closed,
         waves=zero,
-        is_fruitful=closed[0],
+        is_fruitful=no,
         fruitless=zero,
         retry=zero,
         lost_mass=nothing,
         highest=nothing,
         spent=jnp.zeros(()),
+        goes_on=no,
     )
-    return _summarise(jax.lax.while_loop(unfinished, explore, start))
+    return init, state._replace(goes_on=_is_unfinished(state, costs))
 
 
+def _needs_wave(state: _State) -> Array:
+    return (state.retry != 1) & ~_wants_peak(state)
+
+
+@_bookkeeping()
+def _plan_wave(init: Array, state: _State, costs: _Costs, key: Array, spread: Array) -> tuple[Array, ...]:
+    """The arguments of `climb`. It gets no iterations while a peak is waiting."""
+    best = take(state.found.affine, state.found.log_mass.argmax())
+    going_on = state._replace(is_open=state.is_open & (state.waves == 1))
+    seed = jax.random.key_data(key).ravel()[-1] + state.waves.astype(jnp.uint32)
+    limit = _needs_wave(state) * _affordable(0.4 * (costs.budget - state.spent), costs.climb, _MAX_CLIMB)
+    return _starts(key, going_on, init, spread, best), best.factor, seed, limit
+
+
+@_bookkeeping()
+def _choose_peak(
+    init: Array, state: _State, costs: _Costs, frame: Array, peaks: Peaks, iterations: Array
+) -> tuple[_State, Array, tuple[Array, Array, Array]]:
+    """The state after a wave, the index of the best open peak, and the arguments of `settle`."""
+    waved = state._replace(
+        peaks=peaks,
+        frame=frame,
+        is_open=peaks.values > -jnp.inf,
+        highest=jnp.maximum(state.highest, peaks.values.max()),
+        waves=state.waves + 1,
+        is_fruitful=jnp.array(False),
+        fruitless=jnp.int32(0),
+        spent=state.spent + iterations * costs.climb,
+    )
+    state = _close_covered(select(_needs_wave(state), waved, state))
+    rank = state.peaks.values + (state.waves > 1) * jnp.log(state.peaks.scales).sum(0)
+    index, is_retry = jnp.where(state.is_open, rank, -jnp.inf).argmax(), state.retry == 1
+    origin = jnp.where(is_retry, init, state.peaks.points[:, index])
+    unit = Affine.identity(init.size, dense=frame.ndim == 2).factor
+    factor = jnp.where(is_retry, unit, 0.3 * state.frame * state.peaks.scales[:, index])
+    limit = _affordable(0.7 * (costs.budget - state.spent), costs.settle, _MAX_SETTLE)
+    return state, index, (origin, factor, (is_retry | state.is_open.any()) * limit)
+
+
+@_bookkeeping()
+def _record(
+    origin: Array, state: _State, costs: _Costs, index: Array, new: Gaussian, iterations: Array
+) -> _State:
+    """The state after a peak has its normal."""
+    is_retry = state.retry == 1
+    state, is_new = _absorb(state, new, origin)
+    offsets = new.affine.inverse(state.peaks.points) - new.affine.inverse(origin[:, None])
+    is_other = (jnp.linalg.norm(offsets, axis=0) > 1) & (jnp.arange(state.is_open.size) != index)
+    # A peak far from its own normal, as in a funnel, says little about where the mass is.
+    is_poor = ~(new.misfit < 1) | ~state.peaks.converged[index] | (iterations >= _MAX_SETTLE // 2)
+    state = state._replace(
+        is_open=state.is_open & (is_retry | is_other),
+        is_fruitful=state.is_fruitful | is_new,
+        fruitless=jnp.where(is_new, 0, state.fruitless + 1),
+        retry=jnp.where(is_retry, 2, jnp.where((state.waves == 1) & is_poor, 1, state.retry)),
+        spent=state.spent + iterations * costs.settle,
+    )
+    return state._replace(goes_on=_is_unfinished(state, costs))
+
+
+@staged("num_starts", "max_modes")
+def find_modes(
+    key: Array, target: Target, init: Array, spread: Array, budget: Any, num_starts: int, max_modes: int
+) -> Modes:
+    """A mixture of normals for the target, within `budget` evaluations."""
+    counts = num_starts, num_probes(target.dim)
+    costs = _Costs(budget, *(np.asarray(target.slope_cost * count, real_dtype()) for count in counts))
+    init, first = _begin(init, target.box, costs, num_starts, max_modes)
+
+    def explore(state: _State) -> _State:
+        starts, frame, seed, limit = _plan_wave(init, state, costs, key, spread)
+        climbed = climb(target, starts, frame, seed, limit)
+        state, index, (origin, factor, limit) = _choose_peak(init, state, costs, frame, *climbed)
+        return _record(origin, state, costs, index, *settle(target, origin, factor, limit))
+
+    return _summarise(repeat_while(lambda state: state.goes_on, explore, first))
+
+
+@compiled(is_brief=always, is_trivial=lambda state: len(state.frame) <= SMALL_DIM)
 def _summarise(state: _State) -> Modes:
     found = take(state.found, jnp.argsort(-state.found.log_mass))
     heaviest = found.log_mass[0]

@@ -5,7 +5,6 @@ mode needs no mixture. Under a transformation the proposal always has its fulles
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +20,7 @@ from isopt._adaptation.modes import Modes, find_modes
 from isopt._adaptation.target import Target
 from isopt._adaptation.training import BATCH, from_modes, train, with_bodies
 from isopt._core.checks import as_count, as_real, check_finite
-from isopt._core.control import is_eager, repeat_while, when
+from isopt._core.control import always, compiled, is_eager, repeat_while, when
 from isopt._core.layout import Layout
 from isopt._core.progress import report
 from isopt._core.pytrees import real_dtype
@@ -71,7 +70,7 @@ class _State(NamedTuple):
     outcome: Any
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled("count", is_trivial=always)
 def _keys(key: Array, count: int) -> list[Array]:
     return list(jax.random.split(key, count))
 
@@ -175,7 +174,9 @@ class _Refinement:
         is_wanted = self.modes.has_neck & (state.rounds > 0) & (steps >= unreached.MIN_STEPS)
         level, steps = self.real(effort.unseen_weight(xp, self.tol, float(self.budget))), xp.int32(steps)
         mass = when(
-            is_wanted, lambda: unreached.mass_above(key, self.target, state.proposal, level, steps), self.real(0)
+            is_wanted,
+            lambda: unreached.mass_above(key, self.target, state.proposal, level, steps),
+            self.real(0),
         )
         return _UNDERCOUNT * self.host(mass), self.real(is_wanted * steps * unreached.WALKERS)
 
@@ -185,7 +186,9 @@ class _Refinement:
         status, converged, stderr = self.host((result.status, result.converged, result.log_z_stderr))
         is_biased = (missed > stderr) & ((status == Status.OK) | (status == Status.HEAVY_TAIL))
         status = jnp.asarray(self.xp.where(is_biased, self.xp.int32(Status.UNREACHED_MASS), status))
-        return dataclasses.replace(result, status=status, converged=jnp.asarray(converged & ~is_biased)), record
+        return dataclasses.replace(
+            result, status=status, converged=jnp.asarray(converged & ~is_biased)
+        ), record
 
     def train_and_try(self, state: _State) -> _State:
         missed = 0.0

@@ -15,10 +15,13 @@ from jax import Array
 from scipy import special
 
 from isopt._adaptation.target import Target, apply
+from isopt._core.control import compiled
 from isopt._core.pytrees import epsilon, matmul, real_dtype, safe_divide, select
 from isopt.proposals._affine import Affine
 from isopt.proposals._flow import MAX_DENSE_DIM
 
+SMALL_DIM = 32  # up to it, the algebra of a normal takes next to no time
+_TRIVIAL_WORK = 5e6  # in one iteration
 _EDGE_PENALTY = 4.0  # nats that a draw outside the support costs
 _STREAK = 3
 _MAX_GROWTH, _MAX_SHRINK = 4.0, 100.0  # of a width, in one step
@@ -134,6 +137,12 @@ def _triangular(mean: Array, factor: Array) -> Affine:
     return Affine.from_factor(mean, scale * lower)
 
 
+def _is_trivial(target: Target, *_: Array) -> bool:
+    work = target.function.program.work * target.slope_cost * num_probes(target.dim)
+    return target.dim <= SMALL_DIM and work < _TRIVIAL_WORK
+
+
+@compiled(is_brief=lambda target, *_: target.is_cheap, is_trivial=_is_trivial)
 def settle(target: Target, mean: Array, factor: Array, max_iterations: Array) -> tuple[Gaussian, Array]:
     """The fitted normal, and the iterations taken. `factor` is triangular, or a vector if diagonal."""
     tolerance = 2e-3 * len(mean) ** 0.5

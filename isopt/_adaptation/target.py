@@ -42,11 +42,7 @@ class Target:
         return self.function(x, key) + log_jacobian
 
     def unconstrain(self, x: Array) -> Array:
-        """One point. A coordinate on or beyond a bound goes to the middle of its range."""
-        if self.box is None:
-            return x
-        is_inside = (x > self.box.lower) & (x < self.box.upper)
-        return jnp.where(is_inside, self.box.unconstrain(x[:, None])[0][:, 0], 0)
+        return unconstrained_start(self.box, x)
 
     def value_and_slope(self, y: Array, factor: Array, reach: Array) -> tuple[Array, Array]:
         """Values, and slopes along the columns of `factor`, which is a vector if diagonal.
@@ -68,6 +64,14 @@ class Target:
             values, slopes = found[0], finite_or((found[1 : dim + 1] - found[dim + 1 :]) / (2 * reach), 0)
         values = finite_or(values, -jnp.inf)
         return values, jnp.where(values > -jnp.inf, jnp.clip(slopes, -1e17, 1e17), 0)
+
+
+def unconstrained_start(box: Box | None, x: Array) -> Array:
+    """One point, in all of space. A coordinate on or beyond a bound goes to the middle of its range."""
+    if box is None:
+        return x
+    is_inside = (x > box.lower) & (x < box.upper)
+    return jnp.where(is_inside, box.unconstrain(x[:, None])[0][:, 0], 0)
 
 
 def apply(factor: Array, z: Array) -> Array:

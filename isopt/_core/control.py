@@ -5,6 +5,7 @@ inside, it is skipped at run time, also under `vmap`.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -18,9 +19,6 @@ from isopt._core.pytrees import PyTree, select
 
 T = TypeVar("T")
 P = ParamSpec("P")
-
-# On a CPU these halve compile time, but some programs then run three times slower.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def is_concrete(tree: PyTree) -> bool:
@@ -36,10 +34,19 @@ def is_eager() -> bool:
 
 
 @functools.cache
-def _compiler_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
+def _compiler_options(level: int) -> dict[str, Any]:
+    """Those options for a short compilation on a CPU that this version of XLA knows.
+
+    Level 1 halves compile time, but some programs then run three times slower. Level 0 does both again.
+    """
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    wanted = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": level,
+        "xla_cpu_parallel_codegen_split_count": min(cores, 32),
+    }
     known: dict[str, Any] = {}
-    for name, value in _QUICK_COMPILE.items() if jax.default_backend() == "cpu" else ():
+    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
         try:
             jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:
@@ -48,25 +55,38 @@ def _compiler_options() -> dict[str, Any]:
     return known
 
 
-def compiled(
-    *static_argnames: str, is_brief: Callable[..., bool] | None = None
-) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """`jax.jit`, but compiled in haste where `is_brief`, given the call's arguments, expects a short run.
+def always(*args: Any, **kwargs: Any) -> bool:
+    """For `compiled`, where the arguments make no difference."""
+    return True
 
-    JAX allows such options on an outermost call only.
+
+def _never(*args: Any, **kwargs: Any) -> bool:
+    return False
+
+
+def compiled(
+    *static_argnames: str, is_brief: Callable[..., bool] = _never, is_trivial: Callable[..., bool] = _never
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`jax.jit`, but compiled in haste where a run will be short. JAX allows that on an outermost call only.
+
+    Given the call's arguments, `is_brief` expects a run of under a second, and `is_trivial` one of
+    a few milliseconds.
     """
 
     def decorate(fn: Callable[P, T]) -> Callable[P, T]:
         careful = jax.jit(fn, static_argnames=static_argnames)
 
         @functools.cache
-        def hasty() -> Callable[..., T]:
-            return jax.jit(fn, static_argnames=static_argnames, compiler_options=_compiler_options())
+        def hasty(level: int) -> Callable[..., T]:
+            return jax.jit(fn, static_argnames=static_argnames, compiler_options=_compiler_options(level))
 
         @functools.wraps(fn)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            in_haste = is_brief is not None and is_eager() and is_brief(*args, **kwargs)
-            return (hasty() if in_haste else careful)(*args, **kwargs)
+            if is_eager() and is_trivial(*args, **kwargs):
+                return hasty(0)(*args, **kwargs)
+            if is_eager() and is_brief(*args, **kwargs):
+                return hasty(1)(*args, **kwargs)
+            return careful(*args, **kwargs)
 
         return call
 

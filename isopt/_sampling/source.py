@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from isopt._core.control import always, compiled
 from isopt._core.function import block_size
 from isopt._core.pytrees import finite_or, pytree, static
 from isopt._sampling.sobol import Chunks, Sobol
@@ -48,6 +49,11 @@ class Plan:
         return cls(replicates, size, max(max_draws // (replicates * size), 1), sobol)
 
 
+@compiled("dim", "plan", is_brief=always, is_trivial=lambda key, dim, plan: dim * plan.chunk <= 2**17)
+def _sobol_chunks(key: Array, dim: int, plan: Plan) -> Chunks:
+    return Sobol.of(key, dim, plan.replicates).chunks(plan.size)
+
+
 @pytree
 class Source:
     """Chunks of draws, by index, so that any device or any later pass can make the same ones."""
@@ -60,12 +66,7 @@ class Source:
     @classmethod
     def of(cls, key: Array, proposal: Proposal, plan: Plan) -> Self:
         dim = proposal.unit_dim if plan.sobol else None
-        return cls(
-            proposal,
-            key,
-            None if dim is None else Sobol.of(key, dim, plan.replicates).chunks(plan.size),
-            plan,
-        )
+        return cls(proposal, key, None if dim is None else _sobol_chunks(key, dim, plan), plan)
 
     def _keys(self, index: ArrayLike) -> Array:
         return jax.random.split(jax.random.fold_in(self.key, index))
