@@ -18,7 +18,7 @@ from isopt._adaptation import effort, unreached
 from isopt._adaptation.anneal import MIN_ALLOWANCE, anneal
 from isopt._adaptation.modes import Modes, find_modes
 from isopt._adaptation.target import Target
-from isopt._adaptation.training import BATCH, from_modes, train, with_bodies
+from isopt._adaptation.training import BATCH, defended, from_modes, train, with_bodies
 from isopt._core.checks import as_count, as_real, check_finite
 from isopt._core.control import always, compiled, is_eager, repeat_while, when
 from isopt._core.layout import Layout
@@ -103,6 +103,18 @@ class _Refinement:
     def affords_training(self) -> bool:
         return self.budget / 2 >= effort.ROUND_STEPS[0] * BATCH
 
+    @property
+    def path(self) -> bool | None:
+        """Whether to train by the path gradient, which is wrong at an edge. None decides at run time."""
+        if not (self.target.has_gradient and self.target.function.may_jump):
+            return self.target.has_gradient
+        return not self.modes.has_edge if self.eager else None
+
+    def to_draw_from(self, state: _State) -> Proposal:
+        if self.path or not self.affords_training or (self.eager and state.rounds == 0):
+            return state.proposal
+        return defended(state.proposal, (state.rounds > 0) & (self.modes.has_edge | (self.path is False)))
+
     def normals(self, least: int = 1) -> Proposal:
         size = len(self.modes.logits)
         if self.eager:  # few sizes, so that new data seldom compile anew
@@ -143,18 +155,14 @@ class _Refinement:
 
     def train(self, state: _State) -> _State:
         report(self.progress, "training", state.spent)
-        function, steps = self.target.function, self.next_steps(state)
-        has_edge = self.modes.has_edge & function.may_jump
-        path = self.target.has_gradient and (
-            not has_edge if self.eager else None if function.may_jump else True
-        )
         start, key = with_bodies(state.proposal, optional=not self.eager), self.keys[state.rounds]
+        steps, is_first = self.next_steps(state), state.rounds == 0
         proposal, share = train(
-            key, self.target, start, steps, state.rounds == 0, has_edge, path, not self.eager
+            key, self.target, start, steps, is_first, self.modes.has_edge, self.path, not self.eager
         )
-        polish = (state.rounds == 0) & effort.needs_polish(self.target, self.modes.misfit, self.tol)
+        polish = is_first & effort.needs_polish(self.target, self.modes.misfit, self.tol)
         # Later rounds draw from the tails, so their batches say nothing of the waste. A run will.
-        waste = self.xp.where(state.rounds == 0, 1 / self.host(share) - 1, 0)
+        waste = self.xp.where(is_first, 1 / self.host(share) - 1, 0)
         waste = self.real(self.xp.where(polish, math.inf, waste))
         spent = self.real(state.spent + steps * BATCH)
         return state._replace(proposal=proposal, rounds=state.rounds + 1, waste=waste, spent=spent)
@@ -167,7 +175,7 @@ class _Refinement:
         spent = self.real(state.spent + self.host(spent))
         return state._replace(proposal=proposal, spent=spent, has_annealed=np.True_)
 
-    def unreached_mass(self, state: _State) -> tuple[Any, Any]:
+    def unreached_mass(self, state: _State, proposal: Proposal) -> tuple[Any, Any]:
         """The mass that a flow misses in a funnel, and the evaluations that it took to find."""
         xp, key = self.xp, self.keys[_ROUNDS + _ATTEMPTS + state.attempts]
         steps = xp.minimum((self.budget - state.spent) / 3 // unreached.WALKERS, unreached.MAX_STEPS)
@@ -175,13 +183,13 @@ class _Refinement:
         level, steps = self.real(effort.unseen_weight(xp, self.tol, float(self.budget))), xp.int32(steps)
         mass = when(
             is_wanted,
-            lambda: unreached.mass_above(key, self.target, state.proposal, level, steps),
+            lambda: unreached.mass_above(key, self.target, proposal, level, steps),
             self.real(0),
         )
         return _UNDERCOUNT * self.host(mass), self.real(is_wanted * steps * unreached.WALKERS)
 
-    def run(self, state: _State, missed: Any) -> tuple[Estimate, Record]:
-        proposal, key = bounded(state.proposal, self.target.box), self.keys[_ROUNDS + state.attempts]
+    def run(self, state: _State, proposal: Proposal, missed: Any) -> tuple[Estimate, Record]:
+        proposal, key = bounded(proposal, self.target.box), self.keys[_ROUNDS + state.attempts]
         result, record = self.attempt(key, proposal, self.goal(state), state.spent)
         status, converged, stderr = self.host((result.status, result.converged, result.log_z_stderr))
         is_biased = (missed > stderr) & ((status == Status.OK) | (status == Status.HEAVY_TAIL))
@@ -191,12 +199,12 @@ class _Refinement:
         ), record
 
     def train_and_try(self, state: _State) -> _State:
-        missed = 0.0
         if self.affords_training:
             state = repeat_while(self.wants_training, self.train, state)
-            missed, cost = self.unreached_mass(state)
-            state = state._replace(spent=state.spent + cost)
-        result, record = outcome = self.run(state, missed)
+        proposal = self.to_draw_from(state)
+        missed, cost = self.unreached_mass(state, proposal) if self.affords_training else (0.0, 0)
+        state = state._replace(spent=state.spent + cost)
+        result, record = outcome = self.run(state, proposal, missed)
         status, gave_up, spent = self.host((result.status, record.gave_up, result.num_evaluations))
         draws, state = (
             spent - state.spent,
@@ -221,13 +229,15 @@ class _Refinement:
         return bool(has_funds and not state.has_annealed and state.rounds > 0 and share < _POOR_SHARE)
 
     def start(self) -> _State:
-        proposal, outcome, zero, no = self.normals(), None, self.xp.int32(0), self.xp.bool_(False)
+        zero, no = self.xp.int32(0), self.xp.bool_(False)
         waste = self.real(self.xp.expm1(self.xp.minimum(self.modes.misfit, 20)))
-        if not self.eager:
-            proposal = with_bodies(proposal, optional=True) if self.affords_training else proposal
-            inputs = self.keys[0], bounded(proposal, self.target.box), Goal(waste), self.modes.spent
-            outcome = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.attempt, *inputs))
-        return _State(proposal, zero, waste, self.modes.spent, zero, no, no, outcome)
+        state = _State(self.normals(), zero, waste, self.modes.spent, zero, no, no, None)
+        if self.eager:
+            return state
+        if self.affords_training:
+            state = state._replace(proposal=with_bodies(state.proposal, optional=True))
+        inputs = self.keys[0], bounded(self.to_draw_from(state), self.target.box), Goal(waste), state.spent
+        return state._replace(outcome=jax.tree.map(jnp.zeros_like, jax.eval_shape(self.attempt, *inputs)))
 
 
 def _find_modes(key: Array, target: Target, init: Array, search: effort.Search, allowance: Any) -> Modes:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +16,13 @@ from isopt._adaptation import gradients
 from isopt._adaptation.descend import descend
 from isopt._adaptation.modes import Modes
 from isopt._adaptation.target import Target
-from isopt._core.control import compiled
+from isopt._core.control import always, compiled
 from isopt._core.layout import Layout
 from isopt._core.pytrees import select, take
 from isopt.proposals._base import Proposal
 from isopt.proposals._flow import MAX_DENSE_DIM, Flow, safe_tails
 from isopt.proposals._layers import MIN_RATE, Body, num_couplings
-from isopt.proposals._mixture import Mixture, stacked
+from isopt.proposals._mixture import UNUSED, Mixture, stacked
 
 BATCH = 128
 BLOCK = 50  # steps over which the ESS is averaged
@@ -29,6 +30,7 @@ _HIDDEN = 16
 # The last map's scales learn faster, since scale taken up before the couplings shortens their sight.
 _GEAR = 4.0
 _REVERSE_SHARE = 0.3
+_DEFENCE = 0.2  # the weight of the normals, relative to that of the flows
 
 
 def _map_flows(fn: Callable[[Flow], Flow], proposal: Proposal) -> Proposal:
@@ -59,6 +61,24 @@ def with_bodies(proposal: Proposal, *, optional: bool) -> Proposal:
         return dataclasses.replace(flow, body=body, active=jnp.zeros_like(flow.tails) if optional else None)
 
     return _map_flows(give, proposal)
+
+
+@compiled(is_trivial=always)
+def defended(proposal: Proposal, is_wanted: Any) -> Mixture:
+    """The flows, mixed with their own widened normals, which get no weight unless `is_wanted`.
+
+    The score gradient is blind to what a flow no longer draws, so that may be a whole corner of the target.
+    """
+    if isinstance(proposal, Mixture):
+        flows, log_weights = proposal.groups[0], jax.nn.log_softmax(proposal.logits)
+    else:
+        flows, log_weights = take(proposal, None), jnp.zeros(1)
+    assert isinstance(flows, Flow)
+    wider = flows.frame.log_scale + math.log1p(flows.layout.size**-0.5)
+    normals = Flow(None, dataclasses.replace(flows.frame, log_scale=wider), flows.tails, None, flows.layout)
+    share = jnp.where(is_wanted, math.log(_DEFENCE), UNUSED)
+    logits = jnp.maximum(jnp.append(log_weights, log_weights + share), UNUSED)
+    return Mixture((flows, normals), logits, (log_weights.size,) * 2, flows.layout)
 
 
 def _with_tails(proposal: Proposal, rate: Any, *, optional: bool) -> Proposal:
