@@ -37,7 +37,7 @@ Attempt = Callable[[Array, Proposal, Goal, Any], tuple[Estimate, Record]]
 _ROUNDS = len(effort.ROUND_STEPS)
 _ATTEMPTS = _ROUNDS + 2
 _POOR_SHARE = 0.1  # of effective draws
-_UNDERCOUNT = 10  # of unreached mass
+_UNDERCOUNT = 50  # of unreached mass
 
 
 def as_search(target: Target, budget: int, num_starts: Any, spread: Any, max_modes: Any) -> effort.Search:
@@ -213,11 +213,11 @@ class _Refinement:
         is_settled = (status == Status.NOT_FINITE) | ((status == Status.OK) & ~gave_up)
         share, pareto_k = self.host((result.ess, result.pareto_k))
         share = share / draws
-        if self.eager and not is_settled and self.should_anneal(state, share):
+        has_gap = status == Status.UNREACHED_MASS
+        if self.eager and not (is_settled or has_gap) and self.should_anneal(state, share):
             return self.anneal(state)._replace(waste=self.real(0))
         # Behind a good flow, a borderline tail index is often noise, which a longer run settles.
-        is_borderline = (state.rounds == _ROUNDS) & (share > 0.5) & (pareto_k < 0.9) & ~gave_up
-        is_borderline &= status != Status.UNREACHED_MASS
+        is_borderline = (state.rounds == _ROUNDS) & (share > 0.5) & (pareto_k < 0.9) & ~gave_up & ~has_gap
         goes_on = self.can_train(state) | (
             is_borderline & (state.attempts < _ATTEMPTS) & (spent < self.budget / 2)
         )
