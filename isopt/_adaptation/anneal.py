@@ -10,12 +10,12 @@ from jax import Array
 
 from isopt._adaptation.imitate import Sample, refit
 from isopt._adaptation.target import Target
+from isopt._adaptation.training import components
 from isopt._core.control import compiled, when
 from isopt._core.pytrees import pytree, select, take
 from isopt._sampling.moves import first_swarm
 from isopt._sampling.tempering import ascend
 from isopt.proposals._base import Proposal
-from isopt.proposals._flow import Flow
 from isopt.proposals._mixture import UNUSED, Mixture
 from isopt.proposals._moments import bulk_frame
 from isopt.proposals._student import StudentT
@@ -44,16 +44,12 @@ class _Path:
 
 def _widened(proposal: Proposal) -> Proposal:
     """Student-t's on the frames, and a much wider one. A body that trained badly cannot mislead them."""
-    if isinstance(proposal, Mixture):
-        flows, weights = proposal.groups[0], proposal.weights
-    else:
-        flows, weights = take(proposal, None), jnp.ones(1)
-    assert isinstance(flows, Flow)
-    frames = take(flows.frame, jnp.append(jnp.arange(weights.size), weights.argmax()))
-    widths = jnp.append(jnp.full(weights.size, math.log(_WIDER)), math.log(_WIDEST))
+    flows, log_weights = components(proposal)
+    frames = take(flows.frame, jnp.append(jnp.arange(log_weights.size), log_weights.argmax()))
+    widths = jnp.append(jnp.full(log_weights.size, math.log(_WIDER)), math.log(_WIDEST))
     frames = dataclasses.replace(frames, log_scale=frames.log_scale + widths[:, None])
     group = StudentT(frames, proposal.layout, 3.0)
-    logits = jnp.maximum(jnp.log(jnp.append(weights, 1)), UNUSED)
+    logits = jnp.maximum(jnp.append(log_weights, 0), UNUSED)
     return Mixture((group,), logits, (logits.size,), proposal.layout)
 
 

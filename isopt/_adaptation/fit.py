@@ -18,7 +18,8 @@ from isopt._core.layout import Layout, point_layout
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, real_dtype
 from isopt._core.result import Estimate
-from isopt._sampling.stream import Goal, as_budget, run
+from isopt._sampling.judge import Goal
+from isopt._sampling.stream import as_budget, run
 from isopt._sampling.weighted import Weighted
 from isopt.proposals._base import Proposal
 

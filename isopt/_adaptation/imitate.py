@@ -11,7 +11,7 @@ from jax import Array
 from isopt._adaptation.descend import descend
 from isopt._adaptation.moments import cluster, log_normal
 from isopt._adaptation.training import BATCH, BLOCK, with_bodies
-from isopt._core.control import compiled, is_eager, when
+from isopt._core.control import always, compiled, is_eager, when
 from isopt._core.layout import Layout
 from isopt._core.pytrees import finite_or, select, take
 from isopt.proposals._affine import Affine
@@ -62,7 +62,7 @@ def _loss(log_q: Array, values: Array) -> Array:
     return _REGRESSION * _scatter(values - log_q) - log_q.mean()
 
 
-@compiled("optional", is_brief=lambda *_: True)
+@compiled("optional", is_brief=always)
 def train_on(key: Array, normals: Proposal, train: Sample, test: Sample, optional: bool) -> Proposal:
     """Give normals bodies, and train those in rounds while they improve on the draws held out."""
     dim, count = train.points.shape
@@ -103,7 +103,7 @@ def misfit(frame: Affine, test: Sample) -> Array:
     return 2 * _scatter(test.values - log_normal(frame, test.points))
 
 
-@compiled(is_brief=lambda *_: True)
+@compiled(is_brief=always)
 def _mixture_misfit(proposal: Proposal, test: Sample) -> Array:
     return 2 * _scatter(test.values - _change(proposal, tails=MIN_RATE)._log_density(test.points))
 

@@ -147,9 +147,9 @@ def _wants_wave(state: _State) -> Array:
 class _Costs(NamedTuple):
     """In evaluations: of all that is allowed, and of one iteration of `climb` and of `settle`."""
 
-    budget: Array
-    climb: Array
-    settle: Array
+    budget: Any
+    climb: Any
+    settle: Any
 
 
 def _affordable(funds: Array, cost: Array, most: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from isopt._adaptation.target import Target
-from isopt._core.control import compiled
+from isopt._core.control import always, compiled
 from isopt._core.pytrees import epsilon, finite_or, matmul, real_dtype, safe_divide, select, take
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import standard_normal
@@ -102,7 +102,7 @@ def _best_cut(views: Array, share: Array) -> tuple[Array, Array]:
     return jnp.where(share.sum() > 20, scores[best], jnp.inf), z[best] > skewness[best] / 2
 
 
-@compiled("size", is_brief=lambda *_: True)
+@compiled("size", is_brief=always)
 def cluster(points: Array, held_out: Array, frame: Affine, size: int) -> Clusters:
     """Up to `size` normals. From `frame`, split components that look bimodal, and refit by EM."""
     z, test = frame.inverse(points), frame.inverse(held_out)

@@ -26,8 +26,8 @@ from isopt._core.progress import report
 from isopt._core.pytrees import real_dtype
 from isopt._core.result import Estimate
 from isopt._core.status import Status
+from isopt._sampling.judge import Goal
 from isopt._sampling.replay import Record
-from isopt._sampling.stream import Goal
 from isopt.proposals._base import Proposal
 from isopt.proposals._bounded import bounded
 

@@ -49,6 +49,16 @@ def from_modes(modes: Modes, size: int, layout: Layout) -> Proposal:
     return flows if size == 1 else stacked(flows, logits)
 
 
+def components(proposal: Proposal) -> tuple[Flow, Array]:
+    """The stacked flows of a proposal like `from_modes`'s, and their log weights."""
+    if isinstance(proposal, Mixture):
+        flows, log_weights = proposal.groups[0], jax.nn.log_softmax(proposal.logits)
+    else:
+        flows, log_weights = take(proposal, None), jnp.zeros(1)
+    assert isinstance(flows, Flow)
+    return flows, log_weights
+
+
 def with_bodies(proposal: Proposal, *, optional: bool) -> Proposal:
     """Give each normal a flow's body, if it has none. An `optional` body is skipped until it is trained."""
     dim = proposal.layout.size
@@ -69,11 +79,7 @@ def defended(proposal: Proposal, is_wanted: Any) -> Mixture:
 
     The score gradient is blind to what a flow no longer draws, so that may be a whole corner of the target.
     """
-    if isinstance(proposal, Mixture):
-        flows, log_weights = proposal.groups[0], jax.nn.log_softmax(proposal.logits)
-    else:
-        flows, log_weights = take(proposal, None), jnp.zeros(1)
-    assert isinstance(flows, Flow)
+    flows, log_weights = components(proposal)
     wider = flows.frame.log_scale + math.log1p(flows.layout.size**-0.5)
     normals = Flow(None, dataclasses.replace(flows.frame, log_scale=wider), flows.tails, None, flows.layout)
     share = jnp.where(is_wanted, math.log(_DEFENCE), UNUSED)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isopt._core.control import compiled
+from isopt._core.control import always, compiled
 from isopt._core.layout import Layout
 from isopt._core.pytrees import finite_or, matmul, pytree, safe_divide
 from isopt._sampling.replay import Record
@@ -84,7 +84,7 @@ class Pilot(NamedTuple):
     ess_share: Array  # of the worst target
 
 
-@compiled("outputs", "count", is_brief=lambda *_: True)
+@compiled("outputs", "count", is_brief=always)
 def pilot(key: Array, proposal: Proposal, weighted: Weighted, outputs: int, count: int) -> Pilot:
     """Rough self-normalised estimates from `count` draws, a power of two."""
     proposal, weighted = jax.lax.stop_gradient((proposal, weighted))

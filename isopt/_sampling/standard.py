@@ -10,8 +10,8 @@ from isopt._core.box import Box
 from isopt._core.checks import as_real, check_finite
 from isopt._core.function import Function
 from isopt._core.pytrees import pytree
+from isopt._sampling.judge import Goal
 from isopt._sampling.replay import _guard
-from isopt._sampling.stream import Goal
 from isopt._sampling.weighted import Weighted
 
 

@@ -123,7 +123,7 @@ def _run(
     integrand: Integrand,
     goal: Goal,
     spent: Array,
-    budget: Array,
+    budget: Any,
     settings: _Settings,
 ) -> tuple[Estimate, Record]:
     source = Source.of(key, proposal, settings.plan)

@@ -13,16 +13,17 @@ from jax.tree_util import Partial
 
 from isopt._core.box import Box
 from isopt._core.checks import as_real, check_finite
-from isopt._core.control import compiled, is_concrete
+from isopt._core.control import always, compiled, is_concrete
 from isopt._core.function import stage, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
+from isopt._sampling.judge import Goal
 from isopt._sampling.parts import Part, Parts, Pilot, Units, change_in_mean, pilot
 from isopt._sampling.source import Plan
-from isopt._sampling.stream import Goal, run
+from isopt._sampling.stream import run
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._tasks.aware_fit import Fitted, Problem, parts_for, pilot_size
 from isopt.proposals._base import Proposal
@@ -90,7 +91,7 @@ def as_proposals(proposal: Any, count: int) -> list[Proposal]:
     return given
 
 
-@compiled(is_brief=lambda *_: True)
+@compiled(is_brief=always)
 def _allocate(trials: list[Estimate], leverage: Array) -> Array:
     """Shares in proportion to each part's effect on the worst error, as Neyman's are, with a floor."""
     effects = jnp.stack([(trial.stderr.reshape(leverage.shape) * leverage).max() for trial in trials])
@@ -98,7 +99,7 @@ def _allocate(trials: list[Estimate], leverage: Array) -> Array:
     return 0.94 * effects / effects.sum() + 0.06 / len(trials)
 
 
-@compiled("output", "is_batch", "is_z_known", is_brief=lambda *_: True)
+@compiled("output", "is_batch", "is_z_known", is_brief=always)
 def _combine(
     runs: list[Any],
     units: Units,

@@ -23,8 +23,9 @@ from isopt._core.progress import report
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
 from isopt._core.status import Status
+from isopt._sampling.judge import Goal
 from isopt._sampling.replay import with_derivatives
-from isopt._sampling.stream import Goal, as_budget, run, stream
+from isopt._sampling.stream import as_budget, run, stream
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._tasks import aware
 from isopt._tasks.aware_fit import Fitted, fit_proposals, parts_for

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from isopt._core.box import Box
 from isopt._core.checks import as_key, as_tolerance
-from isopt._core.control import compiled, is_concrete, is_eager, staged
+from isopt._core.control import always, compiled, is_concrete, is_eager, staged
 from isopt._core.devices import as_mesh
 from isopt._core.function import Function, stage
 from isopt._core.layout import Layout
@@ -20,9 +20,10 @@ from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, tiny
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
-from isopt._sampling.stream import Goal, as_budget, stream
+from isopt._sampling.judge import Goal
+from isopt._sampling.stream import as_budget, stream
 from isopt._tasks.integral import audit
-from isopt._tasks.integral.batches import Batch, Problem, always, host
+from isopt._tasks.integral.batches import Batch, Problem, host
 from isopt._tasks.integral.region import Ratios, Region
 from isopt._tasks.integral.training import MIN_BUDGET, Sizes, train
 from isopt.proposals._base import Proposal

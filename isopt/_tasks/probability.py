@@ -17,7 +17,7 @@ from isopt._adaptation.rare.search import MIN_BUDGET, Aim, aim_at_event, fit_bul
 from isopt._adaptation.target import Target
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance
-from isopt._core.control import compiled, is_concrete, staged
+from isopt._core.control import always, compiled, is_concrete, staged
 from isopt._core.devices import as_mesh
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
@@ -26,9 +26,10 @@ from isopt._core.pytrees import PyTree, finite_or, tiny
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._sampling.event import NO_OUTPUT, Restricted, relative_change
+from isopt._sampling.judge import Goal
 from isopt._sampling.source import MIN_DRAWS
 from isopt._sampling.standard import as_log_z
-from isopt._sampling.stream import Goal, as_budget, run, stream
+from isopt._sampling.stream import as_budget, run, stream
 from isopt._sampling.weighted import Weighted
 from isopt.proposals._base import Proposal, standard_normal
 from isopt.proposals._charted import Charted
@@ -52,7 +53,7 @@ def _numeric(score: Callable[..., Any], x: PyTree, *args: Any) -> Any:
     return value
 
 
-@compiled(is_brief=lambda *_: True)
+@compiled(is_brief=always)
 def _assemble(
     event: Estimate,
     change: Any,

@@ -10,7 +10,7 @@ from jax import Array
 
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_real
-from isopt._core.control import compiled, is_concrete
+from isopt._core.control import always, compiled, is_concrete
 from isopt._core.function import Function, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide
@@ -24,7 +24,7 @@ from isopt.mis._draws import MAX_COUNT, draw, expect, whole_counts
 _DEFENSIVE_SHARE = 0.05  # spread equally, since a pilot may not see what a proposal guards against
 
 
-@compiled("total", "minimum", is_brief=lambda *_: True)
+@compiled("total", "minimum", is_brief=always)
 def _allocate(sd: Array, total: int, minimum: int) -> Array:
     sd = jnp.maximum(finite_or(jax.lax.stop_gradient(sd), 0), 0)
     sd = jnp.where(sd.max() > 0, safe_divide(sd, sd.max()), 1)
@@ -83,7 +83,7 @@ def allocate(sd: Any, num_samples: int, *, minimum: int = 2) -> Array:
     return _allocate(sd, *_as_total(num_samples, minimum, sd.size))
 
 
-@compiled("output", "count", "rounds", "total", "minimum", is_brief=lambda *_: True)
+@compiled("output", "count", "rounds", "total", "minimum", is_brief=always)
 def _tune(
     key: Array,
     design: Design,

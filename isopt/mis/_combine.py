@@ -11,7 +11,7 @@ from jax import Array
 from scipy import special
 
 from isopt._core import status
-from isopt._core.control import compiled, is_concrete
+from isopt._core.control import always, compiled, is_concrete
 from isopt._core.layout import Layout, lists_to_arrays
 from isopt._core.pytrees import PyTree, matmul, real_dtype, safe_divide
 from isopt._core.result import Estimate
@@ -54,7 +54,7 @@ def _result(output: Layout, mean: Array, error: Array, weights: Array, code: Arr
     )
 
 
-@compiled(is_brief=lambda *_: True)
+@compiled(is_brief=always)
 def _independent(values: PyTree, stderr: PyTree, dofs: Array | None, fixed: Array | None) -> Estimate:
     output = Layout.of(values, batch_axes=1)
     # Each part of a complex number has half of its squared error.
@@ -78,7 +78,7 @@ def _independent(values: PyTree, stderr: PyTree, dofs: Array | None, fixed: Arra
     return _result(output, _average(weights, rows), error, weights, code, dof)
 
 
-@compiled(is_brief=lambda *_: True)
+@compiled(is_brief=always)
 def _correlated(values: PyTree, factor: Array, fixed: Array | None) -> Estimate:
     output, factor = Layout.of(values, batch_axes=1), jax.lax.stop_gradient(factor)
     rows, unit = output.to_rows(values), norm(factor).min()

@@ -12,7 +12,7 @@ from jax import Array
 from isopt._adaptation.fit import DEFAULT_BUDGET
 from isopt._core.box import Box
 from isopt._core.checks import as_key, as_tolerance
-from isopt._core.control import compiled, is_concrete, when
+from isopt._core.control import always, compiled, is_concrete, when
 from isopt._core.devices import as_mesh
 from isopt._core.function import stage, stage_scalar
 from isopt._core.layout import Layout
@@ -21,10 +21,11 @@ from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, pytree, static
 from isopt._core.result import Estimate
 from isopt._core.status import Status
+from isopt._sampling.judge import Goal
 from isopt._sampling.sobol import mix
 from isopt._sampling.source import MIN_DRAWS
 from isopt._sampling.standard import as_log_z, expectation, values_where_weighted
-from isopt._sampling.stream import Goal, as_budget, stream
+from isopt._sampling.stream import as_budget, stream
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt.mis._audit import NUM_PROBES, NUM_WITNESSES, blind_spots, gaps, matters, verdict
 from isopt.mis._design import Design, as_bank
@@ -65,13 +66,13 @@ class _Streamed:
         return x, self.design.weigh(x, order).log_denominator
 
 
-@compiled("sobol", is_brief=lambda *_: True)
+@compiled("sobol", is_brief=always)
 def _prepare(key: Array, design: Design, shares: Array, sobol: bool) -> tuple[_Streamed, Array, Array]:
     stream_key, point_key, audit_key = jax.random.split(key, 3)
     return _Streamed(design.with_shares(shares), point_key, sobol, design.layout), stream_key, audit_key
 
 
-@compiled("output", "count", is_brief=lambda *_: True)
+@compiled("output", "count", is_brief=always)
 def _audited(
     key: Array,
     result: Estimate,

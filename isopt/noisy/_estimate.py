@@ -13,7 +13,7 @@ from isopt._adaptation.fit import DEFAULT_BUDGET, as_start
 from isopt._adaptation.target import Target
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance
-from isopt._core.control import compiled, is_concrete
+from isopt._core.control import always, compiled, is_concrete
 from isopt._core.devices import as_mesh
 from isopt._core.logs import with_rounding_of
 from isopt._core.progress import report
@@ -30,7 +30,7 @@ from isopt.proposals._base import Proposal
 from isopt.proposals._foreign import as_proposal
 
 
-@compiled(is_brief=lambda *_: True)
+@compiled(is_brief=always)
 def _judged(result: Estimate, fit_status: Array, box: Box | None, log_z: Array | None, tol: Any) -> Estimate:
     result = with_rounding_of(log_z, result, tol)
     status = first_failure(

@@ -19,8 +19,9 @@ from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, finite_or, matmul, pytree, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
+from isopt._sampling.judge import Goal
 from isopt._sampling.source import MAX_DRAWS, MIN_DRAWS
-from isopt._sampling.stream import Goal, run, stream
+from isopt._sampling.stream import run, stream
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._weights.estimators import with_rounding
 from isopt.optimal._optimum import Optimum, log_hypot

@@ -12,7 +12,7 @@ from jax import Array
 from scipy import special
 
 from isopt._core.checks import check_choice
-from isopt._core.control import compiled
+from isopt._core.control import always, compiled
 from isopt._core.function import Function, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.logs import log_ratio
@@ -47,7 +47,7 @@ def _estimate(value: PyTree, stderr: PyTree, status: Array, grid: Grid, **fields
     return Estimate(value, stderr, status, jnp.asarray(grid.num_evaluations, real_dtype()), **fields)
 
 
-@compiled("output", "estimator", is_brief=lambda *_: True)
+@compiled("output", "estimator", is_brief=always)
 def _variance(
     grid: Grid,
     proposal: Proposal,

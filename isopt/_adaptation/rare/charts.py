@@ -15,7 +15,7 @@ from scipy import special
 
 from isopt._adaptation.modes import Modes
 from isopt._adaptation.target import Target
-from isopt._core.control import compiled
+from isopt._core.control import always, compiled
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, select, take
 from isopt._sampling.sobol import Sobol
 from isopt.proposals._affine import Affine
@@ -125,7 +125,7 @@ def _overall_frame(modes: Modes) -> tuple[Affine, Affine]:
     return heaviest, Affine(centre, 0.5 * jnp.log(spread), lower)
 
 
-@compiled("count", is_brief=lambda *_: True)
+@compiled("count", is_brief=always)
 def survey(target: Target, modes: Modes, count: int) -> Survey:
     """The chart of a density whose modes are known. It takes `chart_cost` evaluations."""
     diagonal, overall = _overall_frame(modes)
@@ -144,7 +144,7 @@ def survey(target: Target, modes: Modes, count: int) -> Survey:
     return Survey(chart, places, is_transform, is_transform & is_single & ~modes.has_edge & (count > 65))
 
 
-@compiled(is_brief=lambda *_: True)
+@compiled(is_brief=always)
 def rounding_error(key: Array, patches: Patches, chart: Chart) -> Array:
     """The relative change in the mass that `patches` aims at, if its points move by half a float.
 

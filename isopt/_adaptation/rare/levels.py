@@ -14,7 +14,7 @@ from jax import Array
 
 from isopt._adaptation.rare.clusters import refit
 from isopt._adaptation.rare.layers import blend, defended, half_spaces
-from isopt._core.control import compiled, is_concrete, is_eager, repeat_while, when
+from isopt._core.control import always, compiled, is_concrete, is_eager, repeat_while, when
 from isopt._core.function import Function
 from isopt._core.progress import report
 from isopt._core.pytrees import finite_or, pytree, real_dtype, safe_divide, take
@@ -96,7 +96,7 @@ def standard(dim: int, capacity: int) -> Patches:
     return Patches.round(jnp.zeros((capacity, dim)), jnp.full(capacity, UNUSED, real_dtype()).at[0].set(0))
 
 
-@compiled("size", is_brief=lambda *_: True)
+@compiled("size", is_brief=always)
 def _begin(anchors: Patches, is_normal: Array, start: Patches | None, size: int) -> Ascent:
     (capacity, dim), anchors = anchors.loc.shape, _only_if(is_normal, anchors)
     start = standard(dim, capacity) if start is None else start
@@ -113,7 +113,7 @@ def _begin(anchors: Patches, is_normal: Array, start: Patches | None, size: int)
     )
 
 
-@compiled("size", is_brief=lambda *_: True)
+@compiled("size", is_brief=always)
 def _points(key: Array, proposal: Patches, rounds: Array, size: int) -> Array:
     return proposal._push(Sobol.of(jax.random.fold_in(key, rounds), proposal.loc.shape[1]).points(0, size))[0]
 
@@ -147,7 +147,7 @@ def _next_level(level: Array, scores: Array, log_weights: Array, wanted: float, 
     return jnp.maximum(supported, jnp.where(halving <= 0, halving, candidates.max()))
 
 
-@compiled(is_brief=lambda *_: True)
+@compiled(is_brief=always)
 def _advance(state: Ascent, draws: _Draws, anchors: Patches, is_normal: Array, max_rounds: Array) -> Ascent:
     (dim, size), slot, rounds = draws.u.shape, state.rounds % _POOLED, state.rounds + 1
     pool, sources = jax.tree.map(

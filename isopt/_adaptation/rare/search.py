@@ -22,7 +22,7 @@ from isopt._adaptation.rare.scouts import (
     scout,
 )
 from isopt._adaptation.target import Target
-from isopt._core.control import compiled, is_eager, when
+from isopt._core.control import always, compiled, is_eager, when
 from isopt._core.function import Function
 from isopt._core.progress import report
 from isopt._core.pytrees import real_dtype, safe_divide
@@ -59,7 +59,7 @@ def min_bulk_budget(target: Target) -> int:
     return max(4 * effort.min_budget(target), 1000 * -(-8 * chart_cost(target.dim, 0) // 1000))
 
 
-@compiled("capacity", is_brief=lambda *_: True)
+@compiled("capacity", is_brief=always)
 def _bulk_starts(found: Survey, logits: Array, capacity: int) -> tuple[Patches, Patches, Patches]:
     """Unit normals at the modes, then the standard normal as a proposal and as a fit."""
     dim, count = found.modes.shape[1], min(len(logits), capacity)
@@ -100,7 +100,7 @@ class Aim(NamedTuple):
     spent: Array
 
 
-@compiled("capacity", "dim", is_brief=lambda *_: True)
+@compiled("capacity", "dim", is_brief=always)
 def _anchors(scouting: Scouting | None, capacity: int, dim: int) -> Patches:
     found = Places.empty(capacity, dim) if scouting is None else scouting.found
     # Flattened, because curvature can make a region far heavier than its distance suggests.
@@ -119,7 +119,7 @@ def _is_incomplete(key: Array, scouting: Scouting, proposal: Patches, log_total:
     return jnp.where(surplus.is_used & is_uncovered, jnp.exp(surplus.log_masses - log_total), 0).sum() > 5e-4
 
 
-@compiled("size", is_brief=lambda *_: True)
+@compiled("size", is_brief=always)
 def _conclude(
     key: Array, ascent: Ascent, scouting: Scouting | None, log_z: Array, spent: Array, size: int
 ) -> Aim:

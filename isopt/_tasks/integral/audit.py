@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from isopt._core.box import Box
-from isopt._core.control import compiled, when
+from isopt._core.control import always, compiled, when
 from isopt._core.pytrees import epsilon, finite_or, matmul, real_dtype, safe_divide, tiny
 from isopt._core.status import Status, first_failure
-from isopt._tasks.integral.batches import Batch, Problem, always, host
+from isopt._tasks.integral.batches import Batch, Problem, host
 from isopt._tasks.integral.region import farthest, is_excusable
 
 _RUNGS = 6

@@ -10,7 +10,7 @@ from jax import Array
 from jax.nn import logsumexp
 
 from isopt._core.box import Box
-from isopt._core.control import compiled, is_eager
+from isopt._core.control import always, compiled, is_eager
 from isopt._core.function import Function
 from isopt._core.pytrees import finite_or, pytree
 from isopt._sampling.sobol import Sobol
@@ -18,11 +18,6 @@ from isopt._sampling.source import REPLICATES
 from isopt._tasks.integral.region import Region, farthest
 from isopt._weights.estimators import norm
 from isopt.proposals._base import Proposal
-
-
-def always(*args: Any, **kwargs: Any) -> bool:
-    """For stages whose every run is brief."""
-    return True
 
 
 def host(value: Any) -> Any:

@@ -11,9 +11,9 @@ from jax import Array
 from jax.nn import logsumexp
 from jax.scipy.special import ndtr
 
-from isopt._core.control import compiled, when
+from isopt._core.control import always, compiled, when
 from isopt._core.pytrees import epsilon, matmul, real_dtype, safe_divide, select
-from isopt._tasks.integral.batches import Batch, always
+from isopt._tasks.integral.batches import Batch
 from isopt._tasks.integral.peaks import MAX_PEAKS, Peaks
 from isopt.proposals._affine import Affine
 from isopt.proposals._blend import Blend, to_bump_space

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.box import Box
-from isopt._core.control import compiled
-from isopt._tasks.integral.batches import Batch, Problem, always, log_heights
+from isopt._core.control import always, compiled
+from isopt._tasks.integral.batches import Batch, Problem, log_heights
 from isopt.proposals._spline import Flat
 
 MAX_PEAKS = 16

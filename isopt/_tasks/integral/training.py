@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._core.control import compiled, repeat_while, when
+from isopt._core.control import always, compiled, repeat_while, when
 from isopt._core.progress import report
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, select
-from isopt._sampling.stream import Goal
+from isopt._sampling.judge import Goal
 from isopt._tasks.integral import bumps, peaks
-from isopt._tasks.integral.batches import Batch, Problem, Summary, always, host
+from isopt._tasks.integral.batches import Batch, Problem, Summary, host
 from isopt._tasks.integral.pool import best_weights, grain_for, pool
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import normal_quantile
