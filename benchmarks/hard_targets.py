@@ -208,6 +208,17 @@ def flat_disc():
 
 
 @target
+def two_boxes():
+    """A flat density on two squares that do not touch."""
+
+    def log_density(x):
+        is_inside = (jnp.abs(x) < 1).all() | (jnp.abs(x - 3) < 0.5).all()
+        return jnp.where(is_inside, 0.0, -jnp.inf)
+
+    return Target(2, log_density, None, np.full(2, 0.6), math.log(5))
+
+
+@target
 def far_mode():
     """Student-t tails give almost no slope at `init`, a thousand standard deviations away."""
     centre = np.array([1000.0, -1000, 1000]) * math.sqrt(8 / 6)
@@ -273,6 +284,16 @@ def rosenbrock():
         return normal(x[0], 1) + normal(x[1], x[0] ** 2, math.log(0.1))
 
     return Target(2, log_density, None, np.array([1.0, 2.0]), 0.0)
+
+
+@target
+def wiggle():
+    """A thin ridge along a sine wave."""
+
+    def log_density(x):
+        return normal(x[0], 0, math.log(2)) + normal(x[1], jnp.sin(2 * x[0]), math.log(0.15))
+
+    return Target(2, log_density, None, np.zeros(2), 0.0)
 
 
 @target

@@ -102,6 +102,17 @@ def test_hard_edge_that_was_not_declared(key):
     assert_right(result, 1.0, log_z=0.0, stderr_below=3.2e-3)
 
 
+def flat_squares(x, centre):
+    is_inside = (jnp.abs(x) < 1).all() | (jnp.abs(x - centre) < 0.5).all()
+    return jnp.where(is_inside, 0.0, -jnp.inf)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_support_in_two_pieces_keeps_both(seed):
+    result = isopt.estimate(jax.random.key(seed), flat_squares, init=ZEROS, args=(3.0,), tol=1e-2)
+    assert_right(result, np.full(2, 0.6), log_z=math.log(5), stderr_below=0.014)
+
+
 def test_black_box_stays_within_its_budget_and_reports_it(key):
     seen = []
 

@@ -31,6 +31,7 @@ P = ParamSpec("P")
 
 _MAX_WAVES, _MAX_CLIMB, _MAX_SETTLE = 8, 150, 60
 _MAX_FRUITLESS = 4  # peaks in a row that added nothing
+_BLIND_SHARE = 0.1  # of the budget, for waves beyond an edge
 _NEAR = 2.5  # standard deviations within which a normal covers a peak
 _FAR = 6.0  # and beyond which no draw goes
 _NEGLIGIBLE = 18.0  # nats below the heaviest mode
@@ -140,8 +141,11 @@ def _wants_peak(state: _State) -> Array:
     return state.is_open.any() & (state.waves > 1) & (state.fruitless < _MAX_FRUITLESS)
 
 
-def _wants_wave(state: _State) -> Array:
-    return (state.waves < 2) | (state.is_fruitful & (state.waves < _MAX_WAVES))
+def _wants_wave(state: _State, budget: Array) -> Array:
+    # No slope leads to another piece of the support, so only many tries can find one.
+    has_edge = (state.found.has_edge & (state.found.log_mass > -jnp.inf)).any()
+    may_hide_more = state.is_fruitful | (has_edge & (state.spent < _BLIND_SHARE * budget))
+    return (state.waves < 2) | (may_hide_more & (state.waves < _MAX_WAVES))
 
 
 class _Costs(NamedTuple):
@@ -158,7 +162,7 @@ def _affordable(funds: Array, cost: Array, most: int) -> Array:
 
 def _is_unfinished(state: _State, costs: _Costs) -> Array:
     has_funds = costs.budget - state.spent >= 3 * jnp.maximum(costs.climb, costs.settle)
-    return has_funds & ((state.retry == 1) | _wants_peak(state) | _wants_wave(state))
+    return has_funds & ((state.retry == 1) | _wants_peak(state) | _wants_wave(state, costs.budget))
 
 
 def _bookkeeping(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
