@@ -26,6 +26,7 @@ _LAST_STEPS = 16  # over which the mass is averaged
 MIN_STEPS = 2 * (_FRESH_STEPS + _LAST_STEPS)
 _SHORTEST, _LONGEST = 0.25, 0.75  # strides, where 1 is an independent draw
 _GREED = 1.5  # walkers are shared out by mass × weight to this power
+_PLAIN_ODDS = 0.5  # of a walker chosen by mass alone
 _NONE = -1e30  # a log of zero that survives subtraction
 
 
@@ -37,6 +38,9 @@ class _Walkers(NamedTuple):
 
 def _resampled(walkers: _Walkers, favour: Array, offset: Array) -> _Walkers:
     """Systematic resampling by mass × exp(favour), which keeps the expected mass of every region."""
+    # Some go by mass alone. Otherwise a few walkers would carry the bulk, and its mass would drift.
+    mean_favour = jax.nn.logsumexp(walkers.log_masses + favour) - jax.nn.logsumexp(walkers.log_masses)
+    favour = jnp.logaddexp(favour - mean_favour, math.log(_PLAIN_ODDS))
     log_chances = walkers.log_masses + favour
     log_total = jax.nn.logsumexp(log_chances)
     edges = jnp.cumsum(jnp.exp(log_chances - log_total))
@@ -49,7 +53,7 @@ def _resampled(walkers: _Walkers, favour: Array, offset: Array) -> _Walkers:
 def mass_above(key: Array, target: Target, proposal: Proposal, level: Array, num_steps: Array) -> Array:
     """The share of the target's mass whose weight is over `level` times the mean.
 
-    It errs low, often tenfold, since the walkers only begin to fill such a region.
+    In a neck it errs low, often tenfold, since the walkers only begin to fill it.
     """
     assert proposal.unit_dim is not None
     dim, log_level = proposal.unit_dim, jnp.log(level)
