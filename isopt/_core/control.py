@@ -34,6 +34,14 @@ def is_eager() -> bool:
 
 
 @functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def _compiler_options(level: int) -> dict[str, Any]:
     """Those options for a short compilation on a CPU that this version of XLA knows.
 
@@ -45,14 +53,8 @@ def _compiler_options(level: int) -> dict[str, Any]:
         "xla_backend_optimization_level": level,
         "xla_cpu_parallel_codegen_split_count": min(cores, 32),
     }
-    known: dict[str, Any] = {}
-    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
-        try:
-            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    is_cpu = jax.default_backend() == "cpu"
+    return {name: value for name, value in wanted.items() if is_cpu and _is_known(name, value)}
 
 
 def always(*args: Any, **kwargs: Any) -> bool:
