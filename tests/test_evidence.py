@@ -76,6 +76,7 @@ def test_the_longest_stay_is_counted_within_each_chain():
     assert [jax.jit(longest_stay)(points[..., :length]) for length in (1, 5)] == [1, 3]
 
 
+@pytest.mark.slow
 def test_a_flow_beats_a_normal_on_a_banana():
     draws = normal_chains()
     draws[..., 1] += 3 * draws[..., 0] ** 2

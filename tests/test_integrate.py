@@ -125,6 +125,7 @@ def plane(key, index, lower=0.0, upper=1.0):
     return isopt.integrate(key, on_plane, lower, [upper] * 2, args=(index,), max_evaluations=BUDGET)
 
 
+@pytest.mark.slow
 def test_unequal_peaks_are_all_found_and_intervals_cover():
     sides = special.ndtr((1 - CENTRES) / WIDTHS[:, None]) - special.ndtr(-CENTRES / WIDTHS[:, None])
     truth = 2 * math.pi * (HEIGHTS * WIDTHS**2) @ sides.prod(1)
@@ -163,6 +164,7 @@ def test_a_constant_does_not_cancel(key):
     assert result.ok and result.stderr < 0.5 and result.num_evaluations <= 512
 
 
+@pytest.mark.slow
 def test_outputs_do_not_disturb_each_other(key):
     def f(x):
         bins = jnp.floor(100 * x) == jnp.arange(100)

@@ -134,6 +134,7 @@ def any_wide_score(x, index):
 
 
 @pytest.mark.parametrize("name", WIDE_EVENTS)
+@pytest.mark.slow
 def test_every_region_is_found_in_twenty_dimensions(key, name):
     index, truth = list(WIDE_EVENTS).index(name), WIDE_EVENTS[name][1]
     result = isopt.probability(
@@ -171,6 +172,7 @@ def solve_under(key, name, weights, margin, **options):
     return isopt.probability(key, overload, any_log_density, args=args, **options)
 
 
+@pytest.mark.slow
 def test_a_power_tail_is_followed_to_its_end(key):
     truth = stats.cauchy.sf(1e6, scale=2)
     assert_right(solve_under(key, "cauchy", [1.0, 1.0], 1e6), truth, stderr_below=0.01 * truth)

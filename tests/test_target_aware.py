@@ -73,6 +73,7 @@ def test_derivative_through_numerator_and_z(key):
     np.testing.assert_allclose(jax.grad(value)(0.0), norm.sf(1) + norm.pdf(1), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_several_targets_far_apart_in_place_and_scale(key):
     means, shifts = np.array([0.0, 1.0, 30.0]), np.array([0.0, 100.0, -100.0])
     result = isopt.estimate(key, lambda x: shifts - 0.5 * (x - means) ** 2, init=0.0, several_targets=True)

@@ -30,6 +30,7 @@ def test_mass_above_a_weight_matches_its_closed_form(key, shift, level):
     assert np.abs(np.log10(ratios)).max() < 1
 
 
+@pytest.mark.slow
 def test_a_centred_hierarchy_whose_neck_is_missed_is_not_ok(key):
     y, sigma = np.array([28.0, 8, -3]), np.array([15.0, 10, 16])
 
