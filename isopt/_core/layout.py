@@ -6,7 +6,6 @@ because XLA vectorises along it. Users see pytrees with the sample axis first.
 
 import dataclasses
 import math
-import numbers
 from typing import Any, Self
 
 import jax
@@ -14,27 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from isopt._core.arrays import lists_to_arrays
 from isopt._core.checks import as_real
 from isopt._core.control import is_concrete
 from isopt._core.pytrees import PyTree, real_dtype
-
-
-def _is_number_list(node: Any) -> bool:
-    def is_number(item: Any) -> bool:
-        return isinstance(item, numbers.Number) or getattr(item, "shape", None) == () or _is_number_list(item)
-
-    return isinstance(node, list) and all(map(is_number, node))
-
-
-def lists_to_arrays(tree: PyTree) -> PyTree:
-    """Replace each list of numbers, nested or not, by an array."""
-
-    def convert(node: Any) -> Any:
-        if not isinstance(node, list):
-            return node
-        return np.asarray(node) if is_concrete(node) else jnp.asarray(node)
-
-    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
 
 
 def _kind(leaf: Any, keep_integers: bool) -> str:

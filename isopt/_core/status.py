@@ -233,7 +233,12 @@ def describe(status: Any) -> str:
 def warn_unless_ok(status: Any) -> None:
     """Warn at the user's call, if Python can read the status."""
     if is_concrete(status) and np.any(np.asarray(status) != Status.OK):
-        warnings.warn(describe(status), ReliabilityWarning, stacklevel=_depth_of_caller())
+        warn(describe(status))
+
+
+def warn(message: str) -> None:
+    """Issue a `ReliabilityWarning` that points at the user's call."""
+    warnings.warn(message, ReliabilityWarning, stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:

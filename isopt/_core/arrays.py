@@ -1,0 +1,119 @@
+"""The one door for arrays from outside.
+
+What comes through is a JAX array, or a NumPy array of a type that JAX takes unchanged. Data on the
+host stay there, so nothing compiles.
+"""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from isopt._core.containers import Table, columns_of, is_instance
+from isopt._core.control import is_concrete
+from isopt._core.precision import fits_integer_type, warn_if_rounded
+from isopt._core.pytrees import PyTree, real_dtype
+
+
+def _is_number_list(node: object) -> bool:
+    def is_number(item: object) -> bool:
+        return isinstance(item, numbers.Number) or getattr(item, "shape", None) == () or _is_number_list(item)
+
+    return isinstance(node, list) and all(map(is_number, node))
+
+
+def lists_to_arrays(tree: PyTree) -> PyTree:
+    """Replace each list of numbers, nested or not, by an array."""
+
+    def convert(node: Any) -> Any:
+        if not isinstance(node, list):
+            return node
+        return np.asarray(node) if is_concrete(node) else jnp.asarray(node)
+
+    return jax.tree.map(convert, tree, is_leaf=_is_number_list)
+
+
+def refuse_mask(value: object, name: str) -> None:
+    """Raise if a mask hides numbers, which NumPy and JAX would otherwise read as data."""
+    if hidden := sum(np.ma.count_masked(leaf) for leaf in jax.tree.leaves(value) if np.ma.isMA(leaf)):
+        raise ValueError(
+            f"{name} is a masked array with {hidden:,} hidden entries, and JAX has no masks. Drop them, "
+            "as .compressed() does, or use .filled() and pass the mask as an array of its own."
+        )
+
+
+def _on_host(value: object, name: str) -> np.ndarray | None:
+    """The numbers in an object, at their full precision. None if it holds anything else."""
+    refuse_mask(value, name)
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        return None
+    if array.dtype == object:  # pandas' nullable columns, decimals, and integers beyond 64 bits
+        items = [np.nan if is_instance(item, "pandas.api.typing", "NAType") else item for item in array.flat]
+        if all(isinstance(item, numbers.Number | np.bool_) for item in items):
+            return np.array(items, float).reshape(array.shape)
+    is_numeric = jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
+    return array if is_numeric and array.dtype.kind != "m" else None
+
+
+def _narrowed(array: np.ndarray, name: str) -> np.ndarray:
+    """In JAX's own types. Integers that would wrap become real numbers."""
+    warn_if_rounded(array, name)
+    is_real = array.dtype.kind in "iu" and not fits_integer_type(array)
+    if is_real or array.dtype == np.longdouble:
+        dtype = real_dtype()
+    else:
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
+    with np.errstate(over="ignore"):
+        return array.astype(dtype, copy=False)
+
+
+def as_exact(value: object, name: str) -> Any:
+    """An array that has not been rounded yet."""
+    if isinstance(value, Array) or not is_concrete(value):
+        return jnp.asarray(value)
+    array = _on_host(value, name)
+    if array is None:
+        raise TypeError(f"{name} must be an array of real numbers, but got {value!r:.60}.")
+    return array
+
+
+def as_array(value: object, name: str) -> Any:
+    """An array of numbers of any kind."""
+    array = as_exact(value, name)
+    return array if isinstance(array, Array) else _narrowed(array, name)
+
+
+def _as_argument(leaf: Any, name: str) -> Any:
+    if (columns := columns_of(leaf, name)) is not None:
+        if is_instance(leaf, "xarray", "Dataset"):
+            columns.update(leaf.coords)
+        arrays = (_as_argument(column, f"{name}[{label!r}]") for label, column in columns.items())
+        return Table(tuple(arrays), tuple(columns))
+    if isinstance(leaf, Array | type) or not hasattr(leaf, "__array__"):
+        return leaf
+    array = _on_host(leaf, name)
+    if array is None:
+        return leaf
+    array = _narrowed(array, name)
+    return array[()] if isinstance(leaf, np.generic) else array
+
+
+def as_arguments(args: object, name: str = "args") -> tuple[PyTree, ...]:
+    """The further arguments of a user's function, with their data as arrays that JAX can trace.
+
+    A Series or a DataArray becomes an array, and a DataFrame or a Dataset a `Table`. Python's own
+    numbers, text and other objects stay as they are. Traced data have lost pandas' own methods, so a
+    function that calls one, as in `df["y"].values`, needs the original `args`.
+    """
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"{name} must be a tuple, as in {name}=(data,), but got {type(args).__name__}.")
+
+    def convert(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
+        return _as_argument(leaf, name + jax.tree_util.keystr(path))
+
+    return jax.tree.map_with_path(convert, tuple(map(lists_to_arrays, args)))
