@@ -1,6 +1,19 @@
 """Importance sampling in JAX: expectations, evidences, integrals and rare events, with honest error bars."""
 
-from isopt import ebm, interop, latent, mis, noisy, normalizers, objectives, optimal, plot, proposals, theory
+from isopt import (
+    ebm,
+    fitting,
+    interop,
+    latent,
+    mis,
+    noisy,
+    normalizers,
+    objectives,
+    optimal,
+    plot,
+    proposals,
+    theory,
+)
 from isopt._adaptation.adapt import Adaptation, adapt
 from isopt._adaptation.fit import fit
 from isopt._adaptation.score_climbing import score_climbing
@@ -38,6 +51,7 @@ __all__ = [
     "estimate",
     "evidence",
     "fit",
+    "fitting",
     "importance",
     "integrate",
     "interop",

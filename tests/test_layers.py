@@ -14,7 +14,7 @@ LAYERS = [
     {"_weights"},
     {"proposals"},
     {"_sampling"},
-    {"_adaptation", "objectives", "optimal"},
+    {"_adaptation", "fitting", "objectives", "optimal"},
     {"mis", "noisy", "normalizers", "ebm", "theory", "latent"},
     {"_tasks"},
     {"interop", "plot", "_files"},

@@ -110,6 +110,39 @@ def staged(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return decorate
 
 
+def _value_of(leaf: Any) -> Any:
+    """The number behind a tracer of `jax.grad` or `jax.jvp`, which have one outside `jit`. Else the leaf."""
+    value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
+    return leaf if value is None else value
+
+
+def held_fixed(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`staged`, for a function that no derivative goes through, such as a fit.
+
+    Under `jax.grad` outside `jit` the values are known, so it runs as in a plain call.
+    Static arguments must be given by name.
+    """
+
+    def decorate(fn: Callable[P, T]) -> Callable[P, T]:
+        nested = jax.jit(fn, static_argnames=static_argnames)
+
+        @functools.wraps(fn)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            if is_eager():
+                return fn(*args, **kwargs)
+            fixed: Any = {name: kwargs.pop(name) for name in static_argnames if name in kwargs}
+            values = jax.tree.map(_value_of, (args, kwargs))
+            if is_concrete(values) and not is_concrete((args, kwargs)):
+                with jax.core.eval_context():
+                    return fn(*values[0], **values[1], **fixed)
+            args, kwargs = jax.lax.stop_gradient((args, kwargs))
+            return nested(*args, **kwargs, **fixed)
+
+        return call
+
+    return decorate
+
+
 @jax.custom_batching.custom_vmap
 def lane_max(count: Array) -> Array:
     """The largest value of an integer or boolean over all enclosing `vmap`s, itself unbatched."""

@@ -13,6 +13,7 @@ from scipy import special
 
 from isopt._core.control import is_concrete
 from isopt._core.pytrees import PyTree, pytree
+from isopt._core.report import FitReport
 from isopt._core.status import Status, describe, warn_unless_ok
 
 _MAX_TABLE_ROWS = 20
@@ -57,6 +58,7 @@ class Estimate:
         dof: The degrees of freedom of `stderr`.
         num_invalid: How many draws had a NaN or +inf log weight, or a value that was not finite.
         details: Further arrays, by name, as documented by the function that returned them.
+        fit_report: What each stage of the fit found and spent, and each widening of the error bar.
 
     Examples:
         >>> import isopt
@@ -79,6 +81,7 @@ class Estimate:
     dof: Array | None = None
     num_invalid: Array | None = None
     details: dict[str, Any] | None = None
+    fit_report: FitReport | None = None
 
     @property
     def ok(self) -> Array:

@@ -7,6 +7,7 @@ gain a field that has a default. Any other change needs a new format version.
 from isopt._adaptation.adapt import Adaptation, History
 from isopt._core.box import Box
 from isopt._core.layout import Layout
+from isopt._core.report import FitReport, Info
 from isopt._core.result import Estimate
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.isir_step import Pool
@@ -42,6 +43,8 @@ KINDS: dict[str, type] = {
     "classic_vegas": ClassicVegas,
     "couplings": Couplings,
     "estimate": Estimate,
+    "fit_info": Info,
+    "fit_report": FitReport,
     "flat": Flat,
     "flow": Flow,
     "flow_body": Body,

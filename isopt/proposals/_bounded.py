@@ -44,3 +44,12 @@ class Bounded(Proposal):
 def bounded(inner: Proposal, box: Box | None) -> Proposal:
     """`inner` mapped into the box, if there is one."""
     return inner if box is None else Bounded(inner, box, inner.layout)
+
+
+def relabelled(inner: Proposal, layout: Layout) -> Proposal:
+    """`inner`, with its coordinates read as points of another structure."""
+    if inner.layout == layout:
+        return inner
+    everywhere = Box.of(layout, -jnp.inf, jnp.inf)
+    assert everywhere is not None
+    return Bounded(inner, everywhere, layout)

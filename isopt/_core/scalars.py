@@ -1,0 +1,70 @@
+"""Arithmetic on the few numbers that steer a fit.
+
+Outside `jit`, each JAX operation would be compiled on its own. These functions use NumPy where the
+values are known and JAX where they are traced, so their callers need not know which.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from isopt._core.control import is_concrete
+from isopt._core.pytrees import real_dtype
+
+T = TypeVar("T")
+
+Scalar: TypeAlias = Any  # a Python or NumPy number, or a JAX array, which may be traced
+
+
+def read(tree: T) -> T:
+    """The tree with its known arrays in NumPy, where Python's operators compile nothing."""
+
+    def fetch(leaf: Scalar) -> Scalar:
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) and is_concrete(leaf) else leaf
+
+    return jax.tree.map(fetch, tree)
+
+
+def _either(name: str) -> Callable[..., Scalar]:
+    def call(*values: Scalar) -> Scalar:
+        if not is_concrete(values):
+            return getattr(jnp, name)(*values)
+        with np.errstate(all="ignore"):
+            return getattr(np, name)(*read(values))
+
+    return call
+
+
+clip = _either("clip")
+divide = _either("divide")
+exp = _either("exp")
+hypot = _either("hypot")
+isfinite = _either("isfinite")
+largest = _either("max")
+log = _either("log")
+logical_not = _either("logical_not")
+maximum = _either("maximum")
+minimum = _either("minimum")
+where = _either("where")
+
+
+def _cast(value: Scalar, dtype: Any) -> Scalar:
+    return np.asarray(value, dtype) if is_concrete(value) else jnp.asarray(value, dtype)
+
+
+def real(value: Scalar) -> Scalar:
+    """In the working precision."""
+    return _cast(value, real_dtype())
+
+
+def integer(value: Scalar) -> Scalar:
+    """As int32, rounded toward zero."""
+    return _cast(value, np.int32)
+
+
+def flag(value: Scalar) -> Scalar:
+    """As a boolean array, on which `~` means not."""
+    return _cast(value, np.bool_)
