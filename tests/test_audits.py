@@ -27,7 +27,7 @@ RUN = Estimate(
 def test_a_bias_widens_then_ends_convergence_then_fails(apply, allowed, status, converged):
     bias = Errors({"a": np.array([0.4, 0.0])}, np.float32(0.04))
     audit = Audit("missed", bias, if_excessive=Status.UNREACHED_MASS)
-    result = apply(RUN, [audit], Errors(log_z=np.float32(allowed)))
+    result = apply(RUN, [audit], Errors({"a": np.ones(2)}, np.float32(allowed)))
     np.testing.assert_allclose(result.stderr["a"], [0.5, 0], rtol=1e-6)
     np.testing.assert_allclose(result.log_z_stderr, 0.05, rtol=1e-6)
     np.testing.assert_allclose(result.fit_report["missed"].findings["widening"], 5 / 3, rtol=1e-6)
