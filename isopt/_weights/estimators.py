@@ -49,9 +49,14 @@ def with_rounding(stderr: Array, magnitude: Array) -> Array:
     return norm(jnp.stack(jnp.broadcast_arrays(stderr, epsilon() * magnitude), axis=-1))
 
 
+def no_hit_error(ess: Array) -> Array:
+    """The rule of three: an indicator that never fired may have a mean of 3/ESS, which is two of these."""
+    return 1.5 / ess
+
+
 def with_unseen(stderr: Array, rows: Array, ess: Array) -> Array:
-    """An indicator that never fired may have a mean of 3/ESS, so its error is not 0."""
-    return jnp.where((rows == 0).all(1), safe_divide(1.5, ess), stderr)
+    """The errors, with `no_hit_error` for each row that is all zero."""
+    return jnp.where((rows == 0).all(1) & (ess > 0), no_hit_error(jnp.where(ess > 0, ess, 1)), stderr)
 
 
 def weighted_mean(weights: Array, rows: Array) -> tuple[Array, Array]:

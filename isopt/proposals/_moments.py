@@ -1,12 +1,44 @@
-"""The frame that has the moments of some points."""
+"""Weighted moments, shrunk toward a prior, and the frames that have them."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from isopt._core.pytrees import epsilon, safe_divide, tiny
+from isopt._core.pytrees import epsilon, matmul, safe_divide, tiny
 from isopt.proposals._affine import Affine
 from isopt.proposals._flow import MAX_DENSE_DIM
+
+
+class Moments(NamedTuple):
+    """Of weighted points. Leading axes, if any, run over the components of a mixture."""
+
+    mean: Array
+    covariance: Array
+    ess: Array  # n = 1 / Σw²
+
+    def shrunk(self, prior: ArrayLike, prior_count: ArrayLike) -> "Moments":
+        """With the covariance (n S + n₀ S₀) / (n + n₀), as if n₀ more points had shown the prior S₀."""
+        trust = safe_divide(self.ess, self.ess + prior_count)[..., None, None]
+        return self._replace(covariance=trust * self.covariance + (1 - trust) * prior)
+
+    def frame(self) -> Affine:
+        """Of one component. It has NaN unless the covariance is positive definite."""
+        return Affine.from_factor(self.mean, jax.lax.linalg.cholesky(self.covariance, symmetrize_input=False))
+
+
+def weighted_moments(points: Array, weights: Array) -> Moments:
+    """m = Σ wᵢ xᵢ and S = Σ wᵢ (xᵢ − m)(xᵢ − m)ᵀ, of finite points of shape `(dim, count)`.
+
+    The weights sum to 1 along their last axis. Forming S squares the condition number, so give points
+    that are roughly whitened, or else use `standardise`.
+    """
+    mean = matmul(weights, points.T)
+    offsets = points - mean[..., None]
+    covariance = matmul(offsets * weights[..., None, :], offsets.mT)
+    return Moments(mean, covariance, safe_divide(1, (weights**2).sum(-1)))
 
 
 def lower_factor(rows: Array) -> Array:
