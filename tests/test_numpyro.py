@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from scipy import special, stats
 from support import assert_right
 
@@ -12,6 +13,7 @@ from isopt.interop import from_numpyro
 
 numpyro = pytest.importorskip("numpyro")
 dist = numpyro.distributions
+control_flow = pytest.importorskip("numpyro.contrib.control_flow")
 COUNTS, TALLIES = np.array([3, 1, 4]), np.array([5, 2, 1])
 
 
@@ -97,6 +99,14 @@ def subsampled():
         (lambda: numpyro.sample("count", dist.Poisson(2.0).expand([3]).to_event(1)), "'count' is discrete"),
         (lambda: numpyro.sample("y", dist.Normal(), obs=1.0), "no latent site"),
         (subsampled, "'rows' subsamples"),
+        (lambda: numpyro.sample("x", dist.Delta(1.0).expand([2])), "'x' is a Delta"),
+        (lambda: numpyro.sample("x", dist.ProjectedNormal(jnp.ones(2))), "ProjectedNormalReparam"),
+        (lambda: numpyro.sample("y", dist.Poisson(1.0), obs=1, obs_mask=np.False_), "obs_mask makes"),
+        (
+            lambda: numpyro.sample("x", dist.Normal(numpyro.param("w", jax.random.normal))),
+            r"param gives \['w'",
+        ),
+        (lambda: numpyro.sample("x", dist.Normal(jax.random.normal(numpyro.prng_key()))), "prng_key"),
     ],
 )
 def test_unsupported_models_are_refused(model, message):
@@ -119,3 +129,98 @@ def test_improper_priors_warn(prior):
 
     with pytest.warns(UserWarning, match=r"\['flat'\] are improper"):
         assert from_numpyro(model).init["flat"].shape == (2,)
+
+
+def scaled():
+    with numpyro.handlers.scale(scale=0.5):
+        numpyro.sample("x", dist.Exponential(1.0))
+
+
+def scaled_in_a_scan():
+    def step(upper, _):
+        with numpyro.handlers.scale(scale=2.0):
+            return numpyro.sample("x", dist.Uniform(upper / 2, upper)), None
+
+    control_flow.scan(step, 1.0, None, length=2)
+
+
+def in_a_branch():
+    def branch(rate):
+        return lambda _: numpyro.sample("x", dist.Exponential(rate))
+
+    with numpyro.handlers.scale(scale=0.5):
+        control_flow.cond(jnp.array(False), branch(1.0), branch(4.0), None)
+
+
+def imputed():
+    with numpyro.plate("rows", 2):
+        seen = np.array([True, False])
+        y = numpyro.sample("y", dist.Exponential(2.0), obs=np.array([0.5, np.nan]), obs_mask=seen)
+    numpyro.factor("total", -y.sum())
+
+
+@numpyro.handlers.reparam(config={"angle": numpyro.infer.reparam.CircularReparam()})
+def circular():
+    numpyro.factor("pull", jnp.cos(numpyro.sample("angle", dist.VonMises(3.0, 2.0)) - 3))
+
+
+def with_an_unused_initialiser():
+    numpyro.param("unused", lambda key: jax.random.normal(key))
+    numpyro.sample("x", dist.Normal(numpyro.param("loc", lambda key: jnp.ones(()))))
+
+
+def log_z_by_quadrature(m):
+    flat, unravel = ravel_pytree(m.init)
+    axis = np.linspace(-16, 16, 161)
+    grid = np.stack(np.meshgrid(*[axis] * flat.size), -1).reshape(-1, flat.size)
+    log_densities = jax.jit(jax.vmap(lambda z: m.log_density(unravel(z))))(grid)
+    return special.logsumexp(log_densities) + flat.size * math.log(axis[1] - axis[0])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("model", "z"),
+    [
+        (scaled, 2),
+        (scaled_in_a_scan, 8 * math.log(2)),
+        (in_a_branch, 1),
+        (imputed, 2 * math.exp(-1.5) * 2 / 3),
+        (circular, special.i0(3) / special.i0(2)),
+        (with_an_unused_initialiser, 1),
+    ],
+)
+def test_idioms_have_the_right_normaliser(model, z):
+    np.testing.assert_allclose(log_z_by_quadrature(from_numpyro(model)), math.log(z), atol=1e-3)
+
+
+def test_unconstrain_wraps_angles_and_redraws_placeholders():
+    m = from_numpyro(circular)
+    point = m.unconstrain({"angle_unwrapped": 1 + 4 * math.pi})
+    np.testing.assert_allclose(m.constrain(point)["angle"], 1, atol=1e-5)
+    points = from_numpyro(imputed).unconstrain({"y_unobserved": np.full((400, 2), 1e6)})["y_unobserved"]
+    np.testing.assert_allclose(points[:, 1], math.log(1e6), rtol=1e-6)
+    assert stats.kstest(points[:, 0], "norm").pvalue > 1e-3
+
+
+def test_a_dependent_support_in_a_scan_is_mapped_step_by_step():
+    m = from_numpyro(scaled_in_a_scan)
+    np.testing.assert_allclose(m.constrain(m.init)["x"], [0.75, 0.75**2], rtol=1e-6)
+    np.testing.assert_allclose(m.unconstrain({"x": [0.75, 0.75**2]})["x"], 0, atol=1e-5)
+
+
+def test_data_may_come_from_pandas_but_not_behind_a_mask():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame({"x": [1.0, 2.0], "y": [0.5, -1.0], "name": ["a", "b"]})
+
+    def line(x, y):
+        numpyro.sample("y", dist.Normal(x * numpyro.sample("slope", dist.Normal())), obs=y)
+
+    for m in (
+        from_numpyro(line, frame["x"], y=frame["y"]),
+        from_numpyro(lambda table: line(table["x"], table.y), frame),
+        from_numpyro(lambda table: line(table.x.values, table.y.to_numpy()), frame),
+    ):
+        truth = stats.norm.logpdf([1, -0.5, -3]).sum()
+        np.testing.assert_allclose(jax.jit(m.log_density.__call__)({"slope": 1.0}), truth, rtol=1e-6)
+    with pytest.raises(ValueError, match="masked array"):
+        from_numpyro(line, np.ones(2), np.ma.masked_invalid([1, np.nan]))

@@ -2,54 +2,77 @@
 
 import contextlib
 import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from isopt._core.checks import as_real, require
-from isopt._core.control import compiled
+from isopt._core.arrays import as_arguments, refuse_mask
+from isopt._core.checks import as_real
 from isopt._core.layout import Layout
 from isopt._core.pytrees import pytree, real_dtype, static
 from isopt._core.split import Split
+from isopt.interop import _numpyro_sites as sites
+from isopt.interop._numpyro_sites import Site, Trace, Values
+from isopt.interop._numpyro_survey import Survey, survey
 
-Sites = dict[str, Any]
+if TYPE_CHECKING:
+    from numpyro.distributions.transforms import Transform
+
+T = TypeVar("T")
 
 
 @pytree
-class _Bound:
-    """One of NumPyro's utilities, applied to a model. The data are leaves, so new ones compile nothing."""
+class _Conditioned:
+    """A model with its data. The arrays among them are leaves, so `jit` and `vmap` can take it."""
 
     data: Split
-    model: Callable[..., Any] = static()
-    utility: Callable[..., Any] = static()
+    model: Callable[..., object] = static()
+    angles: frozenset[str] = static()
 
-    def __call__(self, point: Sites) -> Any:
-        return self.utility(self.model, *self.data.whole, point)
+    def run(self, locate: sites.Locate) -> Trace:
+        args, kwargs = self.data.whole
+        return sites.run(
+            functools.partial(self.model, *args, **kwargs), locate, self.angles, sites.fixed_key()
+        )
+
+    def unconstrain(self, values: Values, noise: Values) -> Values:
+        """z = T⁻¹(value) for one draw. Placeholders, which another sampler leaves adrift, take the noise."""
+
+        def invert(site: Site, transform: "Transform") -> Array:
+            value = sites.entry_for(site, values).reshape(sites.shape_of(site))
+            if site["name"] in self.angles:
+                value = jnp.remainder(value + math.pi, 2 * math.pi) - math.pi
+            return transform.inv(value)
+
+        latents = sites.latents(self.run(invert))
+        return {name: jnp.where(z.is_placeholder, noise[name], z.coordinates) for name, z in latents.items()}
 
 
-def _log_density(*inputs: Any) -> Array:
-    return -require("numpyro.infer.util", "numpyro").potential_energy(*inputs)
+@pytree
+class _Reading(Generic[T]):
+    """A function of one point: it runs the model there, and reads something from the trace."""
+
+    conditioned: _Conditioned
+    read: Callable[[Trace], T] = static()
+
+    def __call__(self, point: Mapping[str, ArrayLike]) -> T:
+        return self.read(self.conditioned.run(lambda site, _: sites.entry_for(site, point)))
 
 
-def _constrain(*inputs: Any) -> Sites:
-    return require("numpyro.infer.util", "numpyro").constrain_fn(*inputs, return_deterministic=True)
-
-
-def _unconstrain(*inputs: Any) -> Sites:
-    return require("numpyro.infer.util", "numpyro").unconstrain_fn(*inputs)
-
-
-@compiled("layout")
-def _over_draws(fn: _Bound, draws: Sites, layout: Layout) -> Sites:
-    mapped: Callable[[Sites], Sites] = fn
-    for _ in layout.batch_shape(draws, "draws"):
-        mapped = jax.vmap(mapped)
-    return mapped(draws)
+def _unconstrain_all(
+    conditioned: _Conditioned, draws: Values, point: Layout, batch: tuple[int, ...]
+) -> Values:
+    unconstrain = conditioned.unconstrain
+    for _ in batch:
+        unconstrain = jax.vmap(unconstrain)
+    return unconstrain(draws, point.unravel(jax.random.normal(sites.fixed_key(), (point.size, *batch))))
 
 
 @pytree
@@ -62,12 +85,12 @@ class NumPyroModel:
         init: A point of zeros.
     """
 
-    log_density: _Bound
-    constrain: _Bound
-    init: Sites
-    _latent: Layout = static()
+    log_density: _Reading[Array]
+    constrain: _Reading[Values]
+    init: Values
+    _values: Layout = static()
 
-    def unconstrain(self, draws: Mapping[str, Any]) -> Sites:
+    def unconstrain(self, draws: Mapping[str, ArrayLike]) -> Values:
         """Points from the model's own values, such as `mcmc.get_samples()`, for `isopt.evidence`.
 
         Any leading axes are kept. Entries that are no latent sites are left out.
@@ -76,72 +99,50 @@ class NumPyroModel:
             raise TypeError(f"draws must be a dict of sites, as from mcmc.get_samples(), not {draws!r:.60}.")
         if missing := sorted(set(self.init) - set(draws)):
             raise ValueError(f"draws must hold every latent site, but {missing} are missing.")
-        latent = {name: as_real(f"draws[{name!r}]", draws[name]) for name in self.init}
-        return _over_draws(
-            _Bound(self.constrain.data, self.constrain.model, _unconstrain), latent, self._latent
-        )
+        values = {name: as_real(f"draws[{name!r}]", draws[name]) for name in self.init}
+        batch = self._values.batch_shape(values, "draws")
+        return _unconstrain_all(self.constrain.conditioned, values, Layout.of(self.init), batch)
 
 
-def _is_improper(prior: Any) -> bool:
-    """Whether it is flat, or masked, as are the entries that `obs_mask` marks as observed."""
-    distributions = require("numpyro.distributions", "numpyro")
-    while prior is not None:
-        is_masked = isinstance(prior, distributions.MaskedDistribution) and prior._mask is not True
-        if is_masked or isinstance(prior, distributions.ImproperUniform):
-            return True
-        prior = getattr(prior, "base_dist", None)
-    return False
+def _with_arrays(model: Callable[..., object], /, *args: object, **kwargs: object) -> object:
+    """Call a model with arrays in place of pandas and xarray objects."""
+    return model(*as_arguments(args), **dict(zip(kwargs, as_arguments(list(kwargs.values())), strict=True)))
 
 
-def _refuse_unless_supported(site: dict[str, Any]) -> None:
-    name = site.get("name")
-    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-        raise ValueError(f"The plate {name!r} subsamples, which makes the density random. Use all the data.")
-    if site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete:
-        raise ValueError(
-            f"The latent site {name!r} is discrete, and isopt fits continuous ones only. Sum it out, "
-            "for example with MixtureSameFamily, or give it a value with obs=."
-        )
-
-
-def _inspect(model: Callable[..., Any], data: Split) -> tuple[Sites, Sites, list[str]]:
-    """The latent sites' shapes, constrained and not, and which have improper priors. Nothing is computed."""
-    numpyro = require("numpyro", "numpyro")
-    improper = []
-
-    def start(site: dict[str, Any]) -> Any:
-        _refuse_unless_supported(site)
-        return numpyro.infer.init_to_uniform(site)
-
-    def run(data: Split) -> tuple[Sites, Sites]:
-        args, kwargs = data.whole
-        started = numpyro.handlers.substitute(numpyro.handlers.seed(model, 0), substitute_fn=start)
-        values = {}
-        for name, site in numpyro.handlers.trace(started).get_trace(*args, **kwargs).items():
-            _refuse_unless_supported(site)
-            if site["type"] == "sample" and not site["is_observed"]:
-                values[name] = site["value"]
-                improper.extend([name] * _is_improper(site["fn"]))
-        return values, _unconstrain(model, args, kwargs, values)
-
-    values, point = jax.eval_shape(run, data)
-    return values, point, improper
-
-
-def _is_hashable(value: Any) -> bool:
+def _can_be_leaves(data: Split) -> bool:
+    """Whether the data survive `jit`. Distributions do not: NumPyro's forget their support."""
     try:
-        hash(value)
+        hash(data.others)
     except TypeError:
         return False
-    return True
+    nodes = jax.tree.leaves(data.whole, is_leaf=lambda node: hasattr(node, "log_prob"))
+    return not any(hasattr(node, "log_prob") for node in nodes)
 
 
-def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> NumPyroModel:
+def _condition(model: Callable[..., object], data: Split) -> tuple[_Conditioned, Survey]:
+    """The model with its data, in the first of three forms that it accepts."""
+
+    def attempt(model: Callable[..., object], data: Split) -> tuple[_Conditioned, Survey]:
+        found = survey(model, data)
+        return _Conditioned(data, model, found.angles), found
+
+    if _can_be_leaves(data):
+        # JAX's errors for a traced value that Python needs are among these.
+        with contextlib.suppress(TypeError, IndexError):
+            return attempt(model, data)
+    args, kwargs = data.whole
+    nothing = Split.of(((), {}))
+    with contextlib.suppress(TypeError, IndexError):
+        return attempt(functools.partial(model, *args, **kwargs), nothing)
+    return attempt(functools.partial(_with_arrays, model, *args, **kwargs), nothing)
+
+
+def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: object) -> NumPyroModel:
     """A NumPyro model, conditioned on its data, as a density that isopt's functions take.
 
     With T the map onto the sites' supports, log_density(z) = log p(T(z), data) + log |det T′(z)|,
     so log Z is the log evidence. It refuses discrete latent sites and subsampling, and warns of
-    improper priors, under which log Z is no evidence.
+    improper priors, under which log Z is no evidence. The model runs afresh in each call that uses it.
 
     Args:
         model: A function that calls `numpyro.sample`.
@@ -165,25 +166,20 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Num
     """
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model, which is a function, but got {model!r:.60}.")
-    data, sites = Split.of((args, kwargs)), None
-    is_plain = not any(hasattr(arg, "log_prob") for arg in (*args, *kwargs.values()))
-    if is_plain and _is_hashable((model, data.others)):
-        # JAX's errors for a traced value that Python needs are among these.
-        with contextlib.suppress(TypeError, IndexError):
-            sites = _inspect(model, data)
-    if sites is None:  # the model reads its data in Python, so they become part of it
-        model, data = functools.partial(model, *args, **kwargs), Split.of(((), {}))
-        sites = _inspect(model, data)
-    values, point, improper = sites
-    if not values:
+    refuse_mask((args, kwargs), "An argument of the model")
+    conditioned, found = _condition(model, Split.of((args, kwargs)))
+    if not found.point.shapes:
         raise ValueError("The model has no latent site: every numpyro.sample is observed.")
-    if improper:
+    if found.improper:
         warnings.warn(
-            f"The priors of {improper} are improper or masked, so log Z is no evidence, and the posterior "
-            "may not exist. Use proper priors to compare models.",
+            f"The priors of {found.improper} are improper or masked, so log Z is no evidence, and the "
+            "posterior may not exist. Use proper priors to compare models.",
             stacklevel=2,
         )
-    init = {name: jnp.asarray(np.zeros(leaf.shape, real_dtype())) for name, leaf in point.items()}
+    zeros = [jnp.asarray(np.zeros(shape, real_dtype())) for shape in found.point.shapes]
     return NumPyroModel(
-        _Bound(data, model, _log_density), _Bound(data, model, _constrain), init, Layout.of(values)
+        log_density=_Reading(conditioned, sites.log_joint),
+        constrain=_Reading(conditioned, sites.site_values),
+        init=found.point.treedef.unflatten(zeros),
+        _values=found.values,
     )
