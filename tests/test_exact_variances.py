@@ -152,3 +152,19 @@ def test_limits_are_refused():
         theory.mis_variance(standard_normal, [normal(0.0)] * 16)
     with pytest.raises(ValueError, match="grid would have"):
         theory.variance(standard_normal, normal(np.zeros(3)), num_nodes=10**4)
+
+
+def test_a_noisy_target_keeps_its_noise(key):
+    # With p = exp(−x²/2) seen as 0 or 1, ∫(m² + s²)/q = ∫p/q.
+    model, proposal = isopt.noisy.bernoulli(lambda x: -0.5 * x**2, 0.0), isopt.proposals.normal(0.0, 1.5)
+    truth = 1.5 / np.sqrt(1 - 1 / 1.5**2) - 1
+    for target in (model, model.optimum()):
+        assert isopt.theory.variance(target, proposal, estimator="normalizer").value == pytest.approx(
+            truth, 1e-3
+        )
+    pooled = isopt.theory.mis_variance(model.optimum(), [proposal], lambda x: 1.0, schemes=["N3"])
+    assert pooled.value["N3"] == pytest.approx(truth, 1e-3)
+    rough = isopt.optimal.pilot(key, model.optimum(), proposal=proposal, num_samples=1024)
+    assert abs(rough.log_z - np.log(2 * np.pi) / 2) < 4.5 * rough.log_z_stderr
+    with pytest.raises(ValueError, match="no target itself"):
+        isopt.theory.variance(isopt.optimal.standard(model.optimum()), proposal)

@@ -1,28 +1,26 @@
 """The table of optimal proposals."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import jax
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from isopt._core.checks import as_real, as_tolerance, check_finite
 from isopt._core.control import is_concrete
 from isopt._core.layout import lists_to_arrays
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
-from isopt.optimal._optimum import Optimum, Term, as_node
-
-Fn = Callable[..., Any]
+from isopt.optimal._optimum import Optimum, PointFn, Term, as_node, noisy_term
 
 
-def _identity(x: PyTree, *args: Any) -> PyTree:
+def _identity(x: PyTree, *args: PyTree) -> PyTree:
     return x
 
 
-def _halved(log_g: Fn, x: PyTree, *args: Any) -> Any:
+def _halved(log_g: PointFn, x: PyTree, *args: PyTree) -> Array:
     return 0.5 * log_g(x, *args)
 
 
@@ -33,21 +31,22 @@ def _known(name: str, tree: PyTree) -> PyTree:
     return tree
 
 
-def make_term(log_density: Any, log_z: Any, name: str = "log_density", **fields: Any) -> Term:
+def make_term(log_density: PointFn, log_z: PyTree, name: str = "log_density") -> Term:
+    """The term of a target, with no integrand yet. A result of `noisy` keeps its variance."""
     if log_z is not None:
         log_z = _known("log_z", as_real("log_z", log_z))
-    first, *others = log_density.terms if isinstance(log_density, Optimum) else (None,)
-    if first is not None and first.log_variance is not None and first.f is None and not others:  # `noisy`
-        fields = {"z_weight": None, "log_z": first.log_z if log_z is None else log_z} | fields
-        return dataclasses.replace(first, **fields)
-    return Term(as_node(log_density, name), log_z=log_z, **fields)
+    if (term := noisy_term(log_density)) is not None:
+        return replace(term, z_weight=None, log_z=term.log_z if log_z is None else log_z)
+    return Term(as_node(log_density, name), log_z=log_z)
 
 
-def as_f(f: Fn | None) -> Any:
+def as_f(f: PointFn | None) -> PointFn:
     return as_node(_identity if f is None else f, "f")
 
 
-def from_pilot(pilot: Estimate | None, mean: PyTree, log_z: Any) -> tuple[PyTree, Any]:
+def from_pilot(
+    pilot: Estimate | None, mean: PyTree, log_z: ArrayLike | None
+) -> tuple[PyTree, ArrayLike | None]:
     """I and log Z: those given, or else the pilot's."""
     if pilot is not None:
         if not isinstance(pilot, Estimate):
@@ -55,7 +54,8 @@ def from_pilot(pilot: Estimate | None, mean: PyTree, log_z: Any) -> tuple[PyTree
                 f"pilot must be an Estimate, as from isopt.optimal.pilot, but got {pilot!r:.60}. "
                 "Give a known expectation as mean=."
             )
-        mean, log_z = pilot.value if mean is None else mean, pilot.log_z if log_z is None else log_z
+        mean = pilot.value if mean is None else mean
+        log_z = pilot.log_z if log_z is None else log_z
     if mean is None:
         raise ValueError("This optimum holds E[f]. Give pilot=isopt.optimal.pilot(...), or a guess as mean=.")
     return _known("mean", mean), log_z
@@ -68,7 +68,7 @@ def _as_scale(scale: PyTree) -> PyTree:
     return scale
 
 
-def general(log_g: Fn) -> Optimum:
+def general(log_g: PointFn) -> Optimum:
     """q ∝ √g, which brings ∫g/q down to (∫√g)².
 
     Args:
@@ -85,7 +85,7 @@ def general(log_g: Fn) -> Optimum:
     return Optimum((Term(Partial(_halved, as_node(log_g, "log_g")), log_z=0.0, z_weight=1.0),), False)
 
 
-def standard(log_density: Fn, f: Fn | None = None, *, log_z: Any = None) -> Optimum:
+def standard(log_density: PointFn, f: PointFn | None = None, *, log_z: ArrayLike | None = None) -> Optimum:
     """q ∝ π‖f‖, for E[f] when Z is known. The least variance is (E‖f‖)² − ‖I‖².
 
     Args:
@@ -101,10 +101,12 @@ def standard(log_density: Fn, f: Fn | None = None, *, log_z: Any = None) -> Opti
     References:
         Kahn and Marshall (1953), Methods of reducing sample size in Monte Carlo computations.
     """
-    return Optimum((make_term(log_density, log_z, f=as_f(f)),))
+    return Optimum((replace(make_term(log_density, log_z), f=as_f(f)),))
 
 
-def part(log_density: Fn, f: Fn | None = None, *, sign: int, log_z: Any = None) -> Optimum:
+def part(
+    log_density: PointFn, f: PointFn | None = None, *, sign: int, log_z: ArrayLike | None = None
+) -> Optimum:
     """q ∝ π max(±f, 0), which gives the integral of one part of f = f⁺ − f⁻ with no variance.
 
     Args:
@@ -124,16 +126,16 @@ def part(log_density: Fn, f: Fn | None = None, *, sign: int, log_z: Any = None) 
     """
     if not isinstance(sign, int | float | np.number) or sign not in (1, -1):
         raise ValueError(f"sign must be 1 or -1, but got {sign!r:.60}.")
-    return Optimum((make_term(log_density, log_z, f=as_f(f), sign=int(sign)),))
+    return Optimum((replace(make_term(log_density, log_z), f=as_f(f), sign=int(sign)),))
 
 
 def snis(
-    log_density: Fn,
-    f: Fn | None = None,
+    log_density: PointFn,
+    f: PointFn | None = None,
     *,
     pilot: Estimate | None = None,
     mean: PyTree = None,
-    log_z: Any = None,
+    log_z: ArrayLike | None = None,
     scale: PyTree = None,
 ) -> Optimum:
     """q ∝ π‖f − I‖, for the self-normalised estimate. The least variance is (E‖f − I‖)².
@@ -157,18 +159,18 @@ def snis(
         Hesterberg (1988), Advances in importance sampling.
     """
     mean, log_z = from_pilot(pilot, mean, log_z)
-    return Optimum((make_term(log_density, log_z, f=as_f(f), mean=mean, scale=_as_scale(scale)),))
+    return Optimum((replace(make_term(log_density, log_z), f=as_f(f), mean=mean, scale=_as_scale(scale)),))
 
 
 def joint(
-    log_density: Fn,
-    f: Fn | None = None,
+    log_density: PointFn,
+    f: PointFn | None = None,
     *,
     pilot: Estimate | None = None,
     mean: PyTree = None,
-    log_z: Any = None,
+    log_z: ArrayLike | None = None,
     scale: PyTree = None,
-    z_weight: Any = 1.0,
+    z_weight: ArrayLike = 1.0,
 ) -> Optimum:
     """q ∝ π √(‖(f − I) / scale‖² + c²), which minimises Σ Var(Î) / scale² + c² Var(log Ẑ).
 
@@ -195,11 +197,11 @@ def joint(
     if scale is None and pilot is not None:
         scale = (pilot.details or {}).get("sd")
     z_weight = _known("z_weight", as_tolerance("z_weight", z_weight))
-    fields = {"f": as_f(f), "mean": mean, "scale": _as_scale(scale), "z_weight": z_weight}
-    return Optimum((make_term(log_density, log_z, **fields),))
+    term = make_term(log_density, log_z)
+    return Optimum((replace(term, f=as_f(f), mean=mean, scale=_as_scale(scale), z_weight=z_weight),))
 
 
-def noisy(log_mean: Fn, log_variance: Fn, *, log_z: Any = None) -> Optimum:
+def noisy(log_mean: PointFn, log_variance: PointFn, *, log_z: ArrayLike | None = None) -> Optimum:
     """q ∝ √(m² + s²), for Z when the target is seen through noise of mean m and variance s².
 
     Give the result as the target of any other function here for that row's noisy form.
@@ -219,4 +221,4 @@ def noisy(log_mean: Fn, log_variance: Fn, *, log_z: Any = None) -> Optimum:
         Llorente, Martino, Read and Delgado-Gómez (2022), Optimality in noisy importance sampling.
     """
     variance = as_node(log_variance, "log_variance")
-    return Optimum((make_term(log_mean, log_z, "log_mean", z_weight=1.0, log_variance=variance),))
+    return Optimum((replace(make_term(log_mean, log_z, "log_mean"), z_weight=1.0, log_variance=variance),))

@@ -24,7 +24,7 @@ from isopt._sampling.source import MAX_DRAWS, MIN_DRAWS
 from isopt._sampling.stream import run, stream
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._weights.estimators import with_rounding
-from isopt.optimal._optimum import Optimum, log_hypot
+from isopt.optimal._optimum import Optimum, log_hypot, mean_and_variance
 from isopt.proposals._base import Proposal
 from isopt.proposals._foreign import as_proposal
 
@@ -82,7 +82,7 @@ def pilot(
 
     Args:
         key: A JAX random key.
-        log_density: The target at one point, as `log_density(x, *args)`.
+        log_density: The target at one point, as `log_density(x, *args)`. Of a result of `noisy`, the mean.
         f: `f(x, *args)`, an array or a pytree. The identity by default.
         init: The structure of a point, and a first guess, from which a proposal is fitted.
         args: Further arguments of both functions.
@@ -109,7 +109,8 @@ def pilot(
     if proposal is None and init is None:
         raise ValueError("A pilot run needs init, to fit a proposal from, or else a proposal.")
     layout, start = as_start(init) if proposal is None else (as_proposal(proposal).layout, None)
-    box, density = Box.of(layout, lower, upper), stage_scalar(log_density, layout, args)
+    box = Box.of(layout, lower, upper)
+    density = stage_scalar(mean_and_variance(log_density)[0], layout, args)
     values, output = stage_values(f, layout, args)
     spent: Any = 0.0
     status: Any = np.int32(Status.OK)

@@ -1,18 +1,22 @@
 """The form that all optimal proposals share: the length of a vector of integrands."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.layout import Layout
-from isopt._core.pytrees import PyTree, pytree, real_dtype, static
+from isopt._core.pytrees import PyTree, pytree, real_dtype, safe_divide, static
+
+PointFn: TypeAlias = Callable[..., PyTree]  # `fn(x, *args)`
 
 
-def as_node(fn: Any, name: str) -> Any:
+def as_node(fn: object, name: str) -> PointFn:
     """A function as a pytree without function leaves, so that it can be passed through `jit`."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function of one point, but got {fn!r:.60}.")
@@ -50,17 +54,17 @@ class Pieces(NamedTuple):
 class Term:
     """The integrands π̄ · ((f − mean) / scale, z_weight) of one target, or of a vector of targets."""
 
-    log_density: Any
-    f: Any = None
-    log_z: Any = None
+    log_density: PointFn
+    f: PointFn | None = None
+    log_z: ArrayLike | None = None
     mean: PyTree = None
     scale: PyTree = None
-    z_weight: Any = None
-    log_variance: Any = None
+    z_weight: ArrayLike | None = None
+    log_variance: PointFn | None = None
     sign: int = static(default=0)
     is_vector: bool = static(default=False)
 
-    def _per_target(self, fn: Callable[..., Any], x: PyTree, args: tuple[Any, ...], name: str) -> Array:
+    def _per_target(self, fn: PointFn, x: PyTree, args: tuple[PyTree, ...], name: str) -> Array:
         value = fn(x, *args)
         layout = Layout.of(value)
         has_shape = len(layout.shapes) == 1 and (
@@ -83,8 +87,15 @@ class Term:
             )
         return output.to_rows(self.mean).T
 
-    def _values(self, x: PyTree, args: tuple[Any, ...], count: int) -> Array:
-        value = self.f(x, *args)
+    def _scales(self, output: Layout) -> Array:
+        """The scale of each row of the output. Both parts of a complex number share one."""
+        real = dataclasses.replace(output, kinds=("real",) * len(output.kinds))
+        scales = jax.tree.leaves(real.unravel(real.broadcast(self.scale, "scale")))
+        pairs = zip(scales, output.kinds, strict=True)
+        return jnp.concatenate([jnp.tile(scale.ravel(), 1 + (kind == "complex")) for scale, kind in pairs])
+
+    def _factors(self, value: PyTree, count: int) -> Array:
+        """(f − mean) / scale, with a row for each target."""
         output = Layout.of(value)
         if output.size == 0:
             raise ValueError(f"f must return at least one number, but returned {value!r:.60}.")
@@ -96,20 +107,10 @@ class Term:
         if self.mean is not None:
             row = row - self._centre(output, count)
         if self.scale is not None:
-            real = Layout(output.treedef, output.shapes, ("real",) * len(output.kinds))
-            scales = real.unravel(real.broadcast(self.scale, "scale"))
-            # Both parts of a complex output share its scale.
-            scale = output.ravel(
-                jax.tree.map(
-                    lambda s, kind: s * (1 + 1j) if kind == "complex" else s,
-                    scales,
-                    output.treedef.unflatten(output.kinds),
-                )
-            )
-            row = jnp.where(scale == 0, 0, row / jnp.where(scale == 0, 1, scale))
+            row = safe_divide(row, self._scales(output))
         return jnp.broadcast_to(row, (count, output.size))
 
-    def pieces(self, x: PyTree, args: tuple[Any, ...]) -> Pieces:
+    def pieces(self, x: PyTree, args: tuple[PyTree, ...]) -> Pieces:
         log_mean = log_rms = self._per_target(self.log_density, x, args, "log_density")
         if self.log_variance is not None:
             log_variance = self._per_target(self.log_variance, x, args, "log_variance")
@@ -118,7 +119,7 @@ class Term:
         log_z = 0.0 if self.log_z is None else self.log_z
         if np.shape(log_z) not in ((), (count,)):
             raise ValueError(f"log_z must have one entry for each of {count} targets, not {np.shape(log_z)}.")
-        columns = [] if self.f is None else [self._values(x, args, count)]
+        columns = [] if self.f is None else [self._factors(self.f(x, *args), count)]
         if self.z_weight is not None:
             columns.append(jnp.full((count, 1), self.z_weight, real_dtype()))
         return Pieces(log_mean - log_z, log_rms - log_z, jnp.hstack(columns))
@@ -141,5 +142,25 @@ class Optimum:
     # Whether the variance is ∫g/q − ‖∫integrands‖², or ∫g/q alone.
     has_offset: bool = static(default=True)
 
-    def __call__(self, x: PyTree, *args: Any) -> Array:
+    def __call__(self, x: PyTree, *args: PyTree) -> Array:
         return log_hypot(jnp.concatenate([term.pieces(x, args).log_sizes for term in self.terms]))
+
+
+def noisy_term(target: object) -> Term | None:
+    """If the target comes from `optimal.noisy`: its one term, which holds the mean and the variance."""
+    if not isinstance(target, Optimum) or len(target.terms) > 1:
+        return None
+    term = target.terms[0]
+    return term if term.log_variance is not None and term.f is None else None
+
+
+def mean_and_variance(target: PointFn) -> tuple[PointFn, PointFn | None]:
+    """log m and log s² of a target. One that has no noise is its own mean."""
+    if (term := noisy_term(target)) is not None:
+        return term.log_density, term.log_variance
+    if isinstance(target, Optimum) and any(term.log_variance is not None for term in target.terms):
+        raise ValueError(
+            "This optimum is a proposal for a noisy target, and no target itself. Give the result of "
+            "isopt.optimal.noisy, and give f separately."
+        )
+    return target, None

@@ -1,16 +1,18 @@
 """One proposal for several targets."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
+from jax.typing import ArrayLike
 
+from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
-from isopt.optimal._densities import Fn, as_f, from_pilot, make_term
-from isopt.optimal._optimum import Optimum, Term
+from isopt.optimal._densities import as_f, from_pilot, make_term
+from isopt.optimal._optimum import Optimum, PointFn, Term
 
 
-def _one_each(name: str, value: Any, count: int) -> list[Any]:
+def _one_each(name: str, value: PyTree, count: int) -> list[PyTree]:
     if value is None:
         return [None] * count
     if isinstance(value, dict) or not hasattr(value, "__len__") or getattr(value, "ndim", 1) == 0:
@@ -20,7 +22,7 @@ def _one_each(name: str, value: Any, count: int) -> list[Any]:
     return list(value)
 
 
-def _as_targets(log_densities: Any) -> list[Any]:
+def _as_targets(log_densities: object) -> list[PointFn]:
     if not isinstance(log_densities, list | tuple) or not log_densities:
         raise TypeError(
             "log_densities must be a list of functions, or one function that returns a vector, "
@@ -30,12 +32,12 @@ def _as_targets(log_densities: Any) -> list[Any]:
 
 
 def several(
-    log_densities: Sequence[Fn] | Fn,
-    f: Sequence[Fn] | Fn | None = None,
+    log_densities: Sequence[PointFn] | PointFn,
+    f: Sequence[PointFn] | PointFn | None = None,
     *,
     pilot: Sequence[Estimate] | Estimate | None = None,
-    mean: Any = None,
-    log_z: Any = None,
+    mean: PyTree = None,
+    log_z: Sequence[ArrayLike] | ArrayLike | None = None,
 ) -> Optimum:
     """One proposal for expectations under several targets, with the least sum of variances.
 
@@ -60,23 +62,25 @@ def several(
         Llorente and Martino (2025), Optimality in importance sampling: a gentle survey.
     """
 
-    def term(log_density: Any, f: Any, pilot: Any, mean: Any, log_z: Any, is_vector: bool = False) -> Term:
+    def term(log_density: PointFn, f: PyTree, pilot: PyTree, mean: PyTree, log_z: PyTree) -> Term:
         if pilot is not None or mean is not None:
             mean, log_z = from_pilot(pilot, mean, log_z)
-        made = make_term(log_density, log_z, "log_densities", f=as_f(f), mean=mean, is_vector=is_vector)
+        made = replace(make_term(log_density, log_z, "log_densities"), f=as_f(f), mean=mean)
         if made.log_z is None:
             raise ValueError("Several targets need log_z (zeros, if they are normalised), or else a pilot.")
         return made
 
     if callable(log_densities):
-        return Optimum((term(log_densities, f, pilot, mean, log_z, True),))
+        return Optimum((replace(term(log_densities, f, pilot, mean, log_z), is_vector=True),))
     count = len(targets := _as_targets(log_densities))
     named = {"f": [f] * count if callable(f) else f, "pilot": pilot, "mean": mean, "log_z": log_z}
     columns = (_one_each(name, value, count) for name, value in named.items())
     return Optimum(tuple(term(*row) for row in zip(targets, *columns, strict=True)))
 
 
-def normalizers(log_densities: Sequence[Fn] | Fn, *, log_z: Any = None) -> Optimum:
+def normalizers(
+    log_densities: Sequence[PointFn] | PointFn, *, log_z: Sequence[ArrayLike] | ArrayLike | None = None
+) -> Optimum:
     """q ∝ √Σ π_m², for the constants Z_m of several densities, such as one energy-based model at several θ.
 
     For one density it is the density itself.
@@ -96,7 +100,7 @@ def normalizers(log_densities: Sequence[Fn] | Fn, *, log_z: Any = None) -> Optim
     """
     if callable(log_densities):
         log_z = 0.0 if log_z is None else log_z
-        return Optimum((make_term(log_densities, log_z, z_weight=1.0, is_vector=True),))
+        return Optimum((replace(make_term(log_densities, log_z), z_weight=1.0, is_vector=True),))
     count = len(targets := _as_targets(log_densities))
     pairs = zip(targets, _one_each("log_z", np.zeros(count) if log_z is None else log_z, count), strict=True)
-    return Optimum(tuple(make_term(*pair, "log_densities", z_weight=1.0) for pair in pairs))
+    return Optimum(tuple(replace(make_term(*pair, "log_densities"), z_weight=1.0) for pair in pairs))

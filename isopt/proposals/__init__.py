@@ -4,7 +4,7 @@
 tails keep weights bounded, and improve it with `isopt.adapt`.
 """
 
-from isopt.proposals._base import Proposal, trainable
+from isopt.proposals._base import Proposal, ProposalLike, trainable
 from isopt.proposals._flow import flow
 from isopt.proposals._mixture import mixture
 from isopt.proposals._normal import normal
@@ -15,6 +15,7 @@ from isopt.proposals._vegas import vegas
 
 __all__ = [
     "Proposal",
+    "ProposalLike",
     "flow",
     "mixture",
     "normal",

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,26 @@ def normal_quantile(u: Array) -> Array:
 def standard_normal(z: Array) -> Array:
     """The standard normal log density of each column."""
     return -0.5 * (z**2).sum(0) - len(z) * HALF_LOG_2PI
+
+
+@runtime_checkable
+class ProposalLike(Protocol):
+    """What isopt needs of a proposal: a pytree with these two methods.
+
+    Its float leaves are the parameters that `isopt.adapt` moves. With `from_unit(u)`, which maps one
+    point of the unit cube to `(x, log_prob(x))`, it also gets Sobol points and path gradients.
+
+    Examples:
+        >>> import isopt
+        >>> isinstance(isopt.proposals.normal(0.0), isopt.proposals.ProposalLike)
+        True
+    """
+
+    def sample(self, key: Array, num_samples: int, /) -> PyTree:
+        """Independent draws, on axis 0 of every leaf."""
+
+    def log_prob(self, x: PyTree, /) -> Array:
+        """The normalised log density. `x` may have leading batch axes."""
 
 
 class Proposal:

@@ -2,13 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import special
 
 from isopt._core.checks import check_choice
@@ -22,7 +22,9 @@ from isopt._core.status import Status
 from isopt._sampling.standard import Guarded
 from isopt._sampling.weighted import stage_values
 from isopt.mis._design import SCHEMES
-from isopt.proposals._base import Proposal
+from isopt.noisy._models import Model
+from isopt.optimal._optimum import PointFn, mean_and_variance
+from isopt.proposals._base import Proposal, ProposalLike
 from isopt.proposals._foreign import as_proposal
 from isopt.proposals._mixture import Mixture, mixture
 from isopt.theory._quadrature import Field, Found, Grid, Nodes, field, settle
@@ -38,13 +40,34 @@ def _log_sizes(target: Field, log_density: Array, values: Array) -> Array:
     return jnp.where(target.log_density == -jnp.inf, -jnp.inf, log_density + _log_abs(values))
 
 
+def _log_rms(target: Field, log_variance: Function | None, nodes: Nodes) -> Array:
+    """log √(π² + s²) / Z."""
+    if log_variance is None:
+        return target.log_density
+    return 0.5 * jnp.logaddexp(2 * target.log_density, log_variance(nodes.x) - 2 * target.log_z)
+
+
+def _stage_target(
+    target: PointFn, log_variance: PointFn | None, layout: Layout, args: tuple[PyTree, ...]
+) -> tuple[Function, Function | None]:
+    """log π and log s², of a plain density, a noise model, or a result of `optimal.noisy`."""
+    log_mean, own_variance = mean_and_variance(target.optimum() if isinstance(target, Model) else target)
+    if own_variance is not None and log_variance is not None:
+        raise ValueError("This target is noisy, and knows its variance. Leave log_variance out.")
+    log_variance = log_variance if own_variance is None else own_variance
+    noise = None if log_variance is None else stage_scalar(log_variance, layout, args, "log_variance")
+    return Guarded.of(stage_scalar(log_mean, layout, args)), noise
+
+
 def _per_output(output: Layout, rows: Array) -> PyTree:
     """The variance of a complex number is the sum of its parts'."""
     return jax.tree.map(lambda v: v.real + v.imag if jnp.iscomplexobj(v) else v, output.unravel(rows))
 
 
-def _estimate(value: PyTree, stderr: PyTree, status: Array, grid: Grid, **fields: Any) -> Estimate:
-    return Estimate(value, stderr, status, jnp.asarray(grid.num_evaluations, real_dtype()), **fields)
+def _estimate(
+    value: PyTree, stderr: PyTree, status: Array, grid: Grid, details: dict[str, PyTree]
+) -> Estimate:
+    return Estimate(value, stderr, status, jnp.asarray(grid.num_evaluations, real_dtype()), details=details)
 
 
 @compiled("output", "estimator", is_brief=always)
@@ -60,9 +83,7 @@ def _variance(
     def integrate(nodes: Nodes) -> Found:
         log_q = finite_or(proposal._log_density(nodes.x), -jnp.inf)
         target = field(nodes, log_density, f, log_q)
-        log_rms = target.log_density
-        if log_variance is not None:
-            log_rms = 0.5 * jnp.logaddexp(2 * log_rms, log_variance(nodes.x) - 2 * target.log_z)
+        log_rms = _log_rms(target, log_variance, nodes)
         centre = target.mean * (estimator == "snis")
         log_sizes = _log_sizes(target, log_rms, target.values - centre[:, None])
         offset = (target.mean - centre) ** 2
@@ -86,21 +107,21 @@ def _variance(
     )
 
 
-def _one(x: PyTree, *args: Any) -> float:
+def _one(x: PyTree, *args: PyTree) -> float:
     return 1.0
 
 
 def variance(
-    log_density: Callable[..., Any],
-    proposal: Any,
-    f: Callable[..., Any] | None = None,
+    log_density: PointFn,
+    proposal: ProposalLike,
+    f: PointFn | None = None,
     *,
     estimator: str = "snis",
-    log_variance: Callable[..., Any] | None = None,
-    args: tuple[Any, ...] = (),
+    log_variance: PointFn | None = None,
+    args: tuple[PyTree, ...] = (),
     lower: PyTree = None,
     upper: PyTree = None,
-    breaks: Any = (),
+    breaks: Sequence[float] | ArrayLike = (),
     num_nodes: int | None = None,
 ) -> Estimate:
     """N times the variance of an estimate from N independent draws, in up to three dimensions.
@@ -113,7 +134,8 @@ def variance(
 
     Args:
         log_density: The target at one point, as `log_density(x, *args)`. It may be unnormalised.
-        proposal: Any proposal. The result is differentiable in it.
+            A model from `isopt.noisy`, or a result of `isopt.optimal.noisy`, brings its own `log_variance`.
+        proposal: ProposalLike proposal. The result is differentiable in it.
         f: `f(x, *args)`, an array or a pytree. The identity by default.
         estimator: A name from the table.
         log_variance: For a noisy target whose mean is the density, log s² as `log_variance(x, *args)`.
@@ -142,8 +164,7 @@ def variance(
         raise ValueError("estimator='normalizer' takes no f.")
     given = as_proposal(proposal)
     grid = Grid.of(given.layout, lower, upper, breaks, num_nodes)
-    density = Guarded.of(stage_scalar(log_density, given.layout, args))
-    noise = None if log_variance is None else stage_scalar(log_variance, given.layout, args, "log_variance")
+    density, noise = _stage_target(log_density, log_variance, given.layout, args)
     values, output = stage_values(_one if estimator == "normalizer" else f, given.layout, args)
     return _variance(grid, given, density, noise, values, output, estimator)._warn()
 
@@ -173,6 +194,7 @@ def _mis_variance(
     grid: Grid,
     bank: Mixture,
     log_density: Function,
+    log_variance: Function | None,
     f: Function | None,
     output: Layout,
     schemes: tuple[str, ...],
@@ -190,7 +212,7 @@ def _mis_variance(
         )
         log_qs = finite_or(log_qs, -jnp.inf)
         target = field(nodes, log_density, f, log_qs.max(0))
-        log_sizes = _log_sizes(target, target.log_density, target.values)
+        log_sizes = _log_sizes(target, _log_rms(target, log_variance, nodes), target.values)
         masses = jnp.exp(target.log_density + nodes.log_volumes) * target.values
 
         def moments(row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -220,15 +242,15 @@ def _mis_variance(
 
 
 def mis_variance(
-    log_density: Callable[..., Any],
-    proposals: Sequence[Any],
-    f: Callable[..., Any] | None = None,
+    log_density: PointFn,
+    proposals: Sequence[ProposalLike],
+    f: PointFn | None = None,
     *,
     schemes: Sequence[str] = SCHEMES,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     lower: PyTree = None,
     upper: PyTree = None,
-    breaks: Any = (),
+    breaks: Sequence[float] | ArrayLike = (),
     num_nodes: int | None = None,
 ) -> Estimate:
     """N times the variance of each scheme of `isopt.mis`, for equal counts and a known Z.
@@ -277,12 +299,14 @@ def mis_variance(
         raise TypeError(
             f"proposals must be a list, such as a mixture's components, but got {type(proposals).__name__}."
         )
-    bank, schemes = mixture(proposals), tuple(dict.fromkeys(schemes))
-    grid, size = Grid.of(bank.layout, lower, upper, breaks, num_nodes), len(proposals)
+    bank = mixture(proposals)
+    size = len(proposals)
+    schemes = tuple(dict.fromkeys(schemes))
+    grid = Grid.of(bank.layout, lower, upper, breaks, num_nodes)
     if sum(_num_mixtures(scheme, size) for scheme in schemes) * size * max(grid.size, 4096) > _MAX_WORK:
         raise ValueError(
             f"These schemes are too costly for {size} proposals on {grid.size:,} nodes. "
             "Leave N2 and R2 out of schemes, or use fewer proposals or num_nodes."
         )
-    density = Guarded.of(stage_scalar(log_density, bank.layout, args))
-    return _mis_variance(grid, bank, density, *stage_values(f, bank.layout, args), schemes)._warn()
+    density, noise = _stage_target(log_density, None, bank.layout, args)
+    return _mis_variance(grid, bank, density, noise, *stage_values(f, bank.layout, args), schemes)._warn()
