@@ -1,5 +1,7 @@
 """Assertions that several test files share."""
 
+import contextlib
+
 import jax
 import numpy as np
 
@@ -21,3 +23,19 @@ def assert_right(result, truth, *, log_z=None, stderr_below=np.inf, sigmas=4.5):
     assert max(np.max(leaf) for leaf in jax.tree.leaves(result.stderr)) < stderr_below
     if log_z is not None:
         assert_within(result.log_z, log_z, result.log_z_stderr, sigmas)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that is compiled, or fetched from the persistent cache."""
+    seen = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

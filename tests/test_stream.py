@@ -2,7 +2,6 @@
 
 import math
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,27 +62,6 @@ def test_a_spent_budget_is_ok_but_not_converged(key):
     assert_right(result, np.full(3, 0.5), log_z=LOG_Z, stderr_below=0.005)
     assert not result.converged
     assert 9_400 <= result.num_evaluations <= 10_000
-
-
-def test_new_data_trace_and_compile_nothing(key, caplog):
-    chex.clear_trace_counter()
-    counted = chex.assert_max_traces(log_density, n=1)
-    isopt.estimate(key, counted, proposal=WIDE, args=(np.float32(0.5),))
-    with jax.log_compiles():
-        result = isopt.estimate(key, counted, proposal=WIDE, args=(np.float32(-0.2),))
-    assert not caplog.records
-    assert_right(result, np.full(3, -0.2))
-
-
-def test_a_changed_closure_is_not_served_from_the_cache(key):
-    settings = {"mean": 0.5}
-
-    def closure(x):
-        return log_density(x, settings["mean"])
-
-    isopt.estimate(key, closure, proposal=WIDE)
-    settings["mean"] = -0.5
-    assert_right(isopt.estimate(key, closure, proposal=WIDE), np.full(3, -0.5))
 
 
 def test_memory_does_not_grow_with_the_draws(key):

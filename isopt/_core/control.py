@@ -33,6 +33,17 @@ def is_eager() -> bool:
         return current == jax.extend.core.get_opaque_trace_state()
 
 
+def num_lanes() -> int:
+    """How many copies of the current computation the enclosing `vmap`s make."""
+    trace = jax.extend.core.find_top_trace(())
+    lanes = 1
+    while trace is not None:
+        size = getattr(getattr(trace, "axis_data", None), "size", 1)
+        lanes *= size if isinstance(size, int) else 1
+        trace = getattr(trace, "parent_trace", None)
+    return lanes
+
+
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
     try:

@@ -1,15 +1,14 @@
-"""A user's function of one point, traced once and turned into a pytree that acts on rows.
+"""A user's function of one point, as a pytree that acts on rows.
 
-Its `args`, and the arrays it closes over, become leaves. Compiled stages take the pytree as an
+Its `args`, and the data it closes over, become leaves. Compiled stages take the pytree as an
 argument, so new data compile nothing, and derivatives reach closed-over values too.
 """
 
-import collections
+import contextlib
 import dataclasses
 import functools
-import numbers
-import threading
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,48 +18,53 @@ from jax import Array
 from jax.sharding import Mesh
 
 from isopt._core import jaxprs
-from isopt._core.control import is_concrete
-from isopt._core.devices import no_mesh, split_points
-from isopt._core.layout import Layout, lists_to_arrays
-from isopt._core.pytrees import pytree, real_dtype, static
-from isopt._core.snapshot import Identity, snapshot
+from isopt._core.arguments import check_captured, is_traceable, with_most_traced
+from isopt._core.arrays import as_arguments
+from isopt._core.control import num_lanes
+from isopt._core.devices import split_points
+from isopt._core.layout import Layout
+from isopt._core.precision import warn_if_rounded
+from isopt._core.pytrees import PyTree, pytree, real_dtype, static
+from isopt._core.tracing import Graph, abstract, make_jaxpr, trace
 
-_CACHE_SIZE = 64
 
+def block_size(width: int, lanes: int = 1) -> int:
+    """How many points, each needing `width` numbers in each of the lanes of `vmap`, to handle at once.
 
-def block_size(width: int) -> int:
-    """How many points, each needing `width` numbers, to handle at once: a power of two."""
-    elements = 2**18 if jax.default_backend() == "cpu" else 2**26  # a core's cache; an accelerator's memory
-    least = 64 if width < 2**18 else 8  # narrower blocks vectorise badly
-    return max(1 << max((elements // max(width, 1)).bit_length() - 1, 0), least)
+    A block should fit a CPU core's cache, and on any backend it must fit in memory. It is a power of two.
+    """
+    cache, memory = 2**18, 2**26  # in numbers
+    vectorised = 64 if width < cache else 8  # narrower blocks run slower
+    wanted = max(cache // max(width, 1), vectorised) if jax.default_backend() == "cpu" else memory
+    return 1 << max(min(wanted, memory // max(width * lanes, 1)).bit_length() - 1, 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """The jaxpr of `(flat point, key, *operands) -> flat output`, and what is known about it."""
+    """The graph of `(flat point, key or None, traced args) -> flat output`, and what is known about it."""
 
-    jaxpr: Any
-    operands: tuple[jax.ShapeDtypeStruct, ...]
+    graph: Graph
+    operands: tuple[jax.ShapeDtypeStruct, ...]  # the graph's constants, then the traced args
+    num_constants: int
     dim: int
     output: Layout
     keyed: bool
 
     def evaluate(self, operands: tuple[Any, ...], x: Array, key: Array | None) -> Array:
-        count = len(self.jaxpr.constvars)
-        inputs = (x, key) if self.keyed else (x,)
-        return jax.core.eval_jaxpr(self.jaxpr, operands[:count], *inputs, *operands[count:])[0]
+        count = self.num_constants
+        return self.graph.evaluate(operands[:count], x, key if self.keyed else None, list(operands[count:]))
 
     @functools.cached_property
     def width(self) -> int:
-        return jaxprs.widest_value(self.jaxpr)
+        return jaxprs.peak_memory(self.graph.jaxpr)
 
     @functools.cached_property
     def work(self) -> float:
-        return jaxprs.work(self.jaxpr)
+        return jaxprs.work(self.graph.jaxpr)
 
     @functools.cached_property
     def may_jump(self) -> bool:
-        return jaxprs.may_jump(self.jaxpr)
+        return jaxprs.may_jump(self.graph.jaxpr)
 
     @functools.cached_property
     def has_gradient(self) -> bool:
@@ -68,10 +72,11 @@ class Program:
 
         def gradient(operands: tuple[Any, ...], x: Array) -> Array:
             key = jax.random.key(0) if self.keyed else None
-            return jax.grad(lambda x: self.evaluate(operands, x, key).sum())(x)
+            batched = jax.vmap(lambda x: self.evaluate(operands, x, key))
+            return jax.grad(lambda x: batched(x).sum())(x)
 
         try:
-            jax.eval_shape(gradient, self.operands, jax.ShapeDtypeStruct((self.dim,), real_dtype()))
+            jax.eval_shape(gradient, self.operands, jax.ShapeDtypeStruct((2, self.dim), real_dtype()))
         except (ValueError, TypeError, NotImplementedError):
             return False
         return True
@@ -85,6 +90,7 @@ class Function:
     program: Program = static()
     scalar: bool = static()
     mesh: Mesh | None = static(default=None)
+    lanes: int = static(default=1)  # of the `vmap`s around the user's call
 
     @property
     def output(self) -> Layout:
@@ -116,7 +122,7 @@ class Function:
 
     def _in_blocks(self, operands: tuple[Any, ...], x: Array, keys: Array | None) -> Array:
         batched = jax.vmap(functools.partial(self.program.evaluate, operands), in_axes=(1, 0), out_axes=1)
-        (dim, count), size = x.shape, block_size(self.program.width)
+        (dim, count), size = x.shape, block_size(self.program.width, self.lanes)
         if count <= size:
             return batched(x, keys)
         # Never pad: a padded point would be an evaluation that no budget counted.
@@ -131,110 +137,94 @@ class Function:
         return jnp.hstack([rows, batched(x[:, whole:], None if keys is None else keys[whole:])])
 
 
-def _is_operand(leaf: Any) -> bool:
-    is_numeric = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSU"
-    return is_numeric or isinstance(leaf, jax.Array | numbers.Number)
+# One object for each program, so that what is known about it is worked out once.
+_programs: weakref.WeakValueDictionary[tuple[Any, ...], Program] = weakref.WeakValueDictionary()
 
 
-def _abstract(value: Any) -> jax.ShapeDtypeStruct:
-    aval = jax.typeof(value)
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+def _stage(
+    fn: Callable[..., Any], layout: Layout, args: tuple[PyTree, ...], name: str, keyed: bool, num_free: int
+) -> Function:
+    treedef: Any
+    leaves, treedef = jax.tree.flatten((fn, args))
+    point = jax.ShapeDtypeStruct((layout.size,), real_dtype())
+    key = jax.eval_shape(jax.random.key, 0) if keyed else None
+
+    def attempt(is_traced: list[bool]) -> Function:
+        outputs = []
+
+        def flat(x: Array, key: Array | None, traced: list[Array]) -> Array:
+            given = iter(traced)
+            fn, args = treedef.unflatten(
+                [next(given) if flag else leaf for leaf, flag in zip(leaves, is_traced, strict=True)]
+            )
+            result = fn(*([key] if keyed else []), layout.unravel(x), *args)
+            if result is None:
+                raise TypeError(f"{name} returned None. It must return an array or a pytree of arrays.")
+            outputs.append(Layout.of(result))
+            return jnp.asarray(outputs[-1].ravel(result))
+
+        data = [leaf for leaf, flag in zip(leaves, is_traced, strict=True) if flag]
+        traced = trace(flat, point, key, data)
+        operands = (*traced.constants, *data)
+        fields = (
+            traced.graph,
+            tuple(map(abstract, operands)),
+            len(traced.constants),
+            layout.size,
+            outputs[0],
+            keyed,
+        )
+        check_captured(traced.constants, lambda: make_jaxpr(flat, point, key, data)[0].consts, name)
+        for number in data:
+            if isinstance(number, float):
+                warn_if_rounded(np.float64(number), "a number in args")
+        return Function(operands, _programs.setdefault(fields, Program(*fields)), False, lanes=num_lanes())
+
+    first_free = len(leaves) - len(jax.tree.leaves(args[len(args) - num_free :]))
+    return with_most_traced(
+        attempt, leaves, [i >= first_free and is_traceable(x) for i, x in enumerate(leaves)]
+    )
 
 
-def _hashable(leaf: Any) -> Any:
+def stage(
+    fn: Callable[..., Any], layout: Layout, args: Any, name: str, *, keyed: bool = False, num_free: int = 0
+) -> Function:
+    """Stage `fn(x, *args)`, or `fn(key, x, *args)` if `keyed`.
+
+    `fn` may itself be a pytree, such as a `jax.tree_util.Partial`, whose arrays are then leaves. The leaves
+    of the last `num_free` args are the last operands, so that a caller can replace them.
+    """
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function of one point, but got {fn!r:.60}.")
+    arrays = as_arguments(args)
     try:
-        hash(leaf)
-    except TypeError:
-        return Identity(leaf)
-    return leaf
-
-
-def _static_parts(treedef: Any) -> Iterator[Any]:
-    """The functions that a tree keeps in its structure, as a `Partial` does."""
-    _, data = treedef.node_data() or (None, None)
-    yield from filter(callable, data if isinstance(data, tuple) else (data,))
-    for child in treedef.children():
-        yield from _static_parts(child)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Trace:
-    program: Program
-    constants: tuple[Any, ...]
-    environment: dict[tuple[Any, ...], Any]
-
-    def is_current(self, fixed: list[Any]) -> bool:
-        now = snapshot(fixed)
-        return all(now.get(path) == token for path, token in self.environment.items())
-
-
-_traces: collections.OrderedDict[Any, _Trace] = collections.OrderedDict()
-_lock = threading.Lock()
-
-
-def _trace(
-    treedef: Any, leaves: list[Any], fixed: list[Any], layout: Layout, keyed: bool, name: str
-) -> _Trace:
-    outputs = []
-
-    def flat(x: Array, *rest: Any) -> Array:
-        operands = iter(rest[keyed:])
-        fn, args = treedef.unflatten([next(operands) if _is_operand(leaf) else leaf for leaf in leaves])
-        result = fn(*rest[:keyed], layout.unravel(x), *args)
-        if result is None:
-            raise TypeError(f"{name} returned None. It must return an array or a pytree of arrays.")
-        outputs.append(Layout.of(result))
-        return jnp.asarray(outputs[0].ravel(result))
-
-    dynamic = [_abstract(leaf) for leaf in leaves if _is_operand(leaf)]
-    inputs = [jax.ShapeDtypeStruct((layout.size,), real_dtype())]
-    inputs += [jax.eval_shape(jax.random.key, 0)] if keyed else []
-    before = snapshot(fixed)
-    try:
-        with no_mesh():
-            closed = jax.make_jaxpr(flat)(*inputs, *dynamic)
+        try:
+            return _stage(fn, layout, arrays, name, keyed, num_free)
+        except (AttributeError, KeyError, TypeError):
+            if list(map(type, jax.tree.leaves(arrays))) == list(map(type, jax.tree.leaves(args))):
+                raise
+            # The function may need the user's own containers, for the methods of pandas or xarray.
+            with contextlib.suppress(Exception):
+                return _stage(fn, layout, tuple(args), name, keyed, num_free)
+            raise
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"{name} must be traceable by JAX: write it with jax.numpy, use jnp.where in place of `if`, "
             "or wrap code that JAX cannot trace in jax.pure_callback."
         ) from error
-    # What tracing itself changes, such as a counter of calls, is no input of the function.
-    environment = {path: token for path, token in snapshot(fixed).items() if before.get(path) == token}
-    constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-    operands = (*map(_abstract, constants), *dynamic)
-    return _Trace(Program(closed.jaxpr, operands, layout.size, outputs[0], keyed), constants, environment)
-
-
-def stage(fn: Callable[..., Any], layout: Layout, args: Any, name: str, *, keyed: bool = False) -> Function:
-    """Stage `fn(x, *args)`, or `fn(key, x, *args)` if `keyed`.
-
-    `fn` may itself be a pytree, such as a `jax.tree_util.Partial`, whose arrays are then leaves.
-    """
-    if not callable(fn):
-        raise TypeError(f"{name} must be a function of one point, but got {fn!r:.60}.")
-    if not isinstance(args, tuple | list):
-        raise TypeError(f"args must be a tuple, as in args=(data,), but got {type(args).__name__}.")
-    leaves, treedef = jax.tree.flatten((fn, tuple(map(lists_to_arrays, args))))
-    fixed = [*_static_parts(treedef), *(leaf for leaf in leaves if not _is_operand(leaf))]
-    signature = tuple(_abstract(leaf) if _is_operand(leaf) else _hashable(leaf) for leaf in leaves)
-    cache_key = treedef, signature, layout, keyed, real_dtype(), jax.default_matmul_precision.value
-    with _lock:
-        trace = _traces.pop(cache_key, None)
-    if trace is None or not trace.is_current(fixed):
-        trace = _trace(treedef, leaves, fixed, layout, keyed, name)
-    if is_concrete(trace.constants):
-        with _lock:
-            _traces[cache_key] = trace
-            if len(_traces) > _CACHE_SIZE:
-                _traces.popitem(last=False)
-    return Function((*trace.constants, *filter(_is_operand, leaves)), trace.program, scalar=False)
 
 
 def stage_scalar(
-    fn: Callable[..., Any], layout: Layout, args: Any, name: str = "log_density", *, keyed: bool = False
+    fn: Callable[..., Any],
+    layout: Layout,
+    args: Any,
+    name: str = "log_density",
+    *,
+    keyed: bool = False,
+    num_free: int = 0,
 ) -> Function:
     """Stage a function that must return one real number."""
-    function = stage(fn, layout, args, name, keyed=keyed)
+    function = stage(fn, layout, args, name, keyed=keyed, num_free=num_free)
     output = function.output
     # In one dimension, elementwise code returns shape (1,), and that is unambiguous.
     is_number = output.shapes == ((),) or (output.size == 1 and layout.size == 1)

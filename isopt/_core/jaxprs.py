@@ -42,10 +42,22 @@ def _point_only(jaxpr: Any) -> list[bool]:
     return [i == 0 for i in range(len(jaxpr.invars))]
 
 
-def widest_value(jaxpr: Any) -> int:
-    """The size of the largest array computed from the first input."""
-    equations = _dependent_equations(jaxpr, _point_only(jaxpr), custom=True)
-    return max((_size(var) for equation in equations for var in equation.outvars), default=1)
+def peak_memory(jaxpr: Any, depends: Sequence[bool] | None = None) -> int:
+    """The most numbers, among those computed from the first input, that are alive at once."""
+    equations = list(_reading(jaxpr, depends or _point_only(jaxpr)))
+    last_use = {id(var): step for step, (equation, _) in enumerate(equations) for var in equation.invars}
+    last_use |= {id(var): len(equations) for var in jaxpr.outvars}
+    freed = [0] * (len(equations) + 1)
+    alive, peak = 0, 1
+    for step, (equation, flags) in enumerate(equations):
+        alive -= freed[step]  # an output may take the place of an input
+        for var in equation.outvars:
+            alive += _size(var)
+            freed[last_use.get(id(var), step + 1)] += _size(var)
+        inners = jax.extend.core.jaxprs_in_params(equation.params)
+        inside = [peak_memory(inner, _inner_flags(equation, flags, inner)) for inner in inners]
+        peak = max(peak, alive, *(alive - sum(map(_size, equation.outvars)) + size for size in inside))
+    return peak
 
 
 def work(jaxpr: Any, depends: Sequence[bool] | None = None) -> float:

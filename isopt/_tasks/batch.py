@@ -1,6 +1,7 @@
 """Many problems of one shape, in bounded memory."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -16,37 +17,44 @@ from isopt._core.control import compiled, is_eager
 from isopt._core.devices import as_mesh, split_along
 from isopt._core.layout import lists_to_arrays
 from isopt._core.progress import report
-from isopt._core.pytrees import PyTree, pytree, static, take
+from isopt._core.pytrees import PyTree, take
 from isopt._core.result import Estimate
-from isopt._core.snapshot import snapshot
-from isopt._core.split import Split
 from isopt._core.status import ReliabilityWarning
+from isopt._core.tracing import Traced, abstract, trace
 
 _BLOCK = 32  # problems on each device
 
 
-@pytree
+@dataclasses.dataclass(frozen=True)
 class _Job:
     """What all problems share."""
 
-    shared: Split
-    task: Callable[..., Estimate] = static()
-    keep_proposals: bool = static()
-    environment: Any = static()  # so that a change to what the functions read compiles them anew
+    task: Callable[..., Estimate]
+    inputs: tuple[Any, ...]
+    options: dict[str, Any]
+    keep_proposals: bool
 
     def solve(self, key: Array, own: dict[str, Any]) -> Estimate:
-        functions, options = self.shared.whole
-        result = self.task(key, *functions, **options, **own)
+        result = self.task(key, *self.inputs, **self.options, **own)
         if not isinstance(result, Estimate):
             raise TypeError(
                 f"task must return an Estimate, as isopt.estimate does, but returned {type(result).__name__}."
             )
         return result if self.keep_proposals else dataclasses.replace(result, proposal=None)
 
+    def for_blocks(self, keys: Array, own: dict[str, Any], size: int, mesh: Mesh | None) -> Traced:
+        """The solver of one device's share of a block."""
+
+        def share(leaf: Any) -> jax.ShapeDtypeStruct:
+            lanes = size // (1 if mesh is None else mesh.size)
+            return jax.ShapeDtypeStruct((lanes, *np.shape(leaf)[1:]), abstract(leaf).dtype)
+
+        return trace(jax.vmap(self.solve), *jax.tree.map(share, (keys, own)))
+
 
 @compiled("mesh")
-def _solve_block(job: _Job, keys: Array, own: dict[str, Any], mesh: Mesh | None) -> Estimate:
-    return split_along(0, jax.vmap(_Job.solve, in_axes=(None, 0, 0)), mesh)(job, keys, own)
+def _solve_block(solver: Traced, keys: Array, own: dict[str, Any], mesh: Mesh | None) -> Estimate:
+    return split_along(0, Traced.__call__, mesh)(solver, keys, own)
 
 
 def _count_problems(own: dict[str, Any]) -> int:
@@ -66,10 +74,13 @@ def _pieces(
     """The results of consecutive problems, on the host."""
     count, impl = len(keys), jax.random.key_impl(keys)
     bits, own = jax.device_get((jax.random.key_data(keys), own))
+    solver = functools.cache(lambda size: job.for_blocks(keys, own, size, mesh))
 
     def block(start: int, size: int) -> Estimate:
         index = np.minimum(start + np.arange(size), count - 1)  # a full last block compiles nothing new
-        solved = _solve_block(job, jax.random.wrap_key_data(bits[index], impl=impl), take(own, index), mesh)
+        solved = _solve_block(
+            solver(size), jax.random.wrap_key_data(bits[index], impl=impl), take(own, index), mesh
+        )
         return take(jax.device_get(solved), slice(count - start))
 
     def single(start: int) -> Estimate:
@@ -102,7 +113,8 @@ def _traced(job: _Job, keys: Array, own: dict[str, Any], size: int, mesh: Mesh |
     count = len(keys)
     index = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
     problems = keys, jax.tree.map(jnp.asarray, own)
-    solved = jax.lax.map(lambda rows: _solve_block(job, *take(problems, rows), mesh), index)
+    solver = job.for_blocks(keys, own, size, mesh)
+    solved = jax.lax.map(lambda rows: _solve_block(solver, *take(problems, rows), mesh), index)
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], solved)
 
 
@@ -168,9 +180,7 @@ def batch(
     size = _BLOCK * devices if block_size is None else as_count("block_size", block_size)
     size = -(-min(size, count) // devices) * devices
 
-    shared = Split.of((inputs, options))
-    functions = [leaf for leaf in (task, *inputs, *options.values()) if callable(leaf)]
-    job = _Job(shared, task, bool(keep_proposals), tuple(snapshot(functions).items()))
+    job = _Job(task, inputs, options, bool(keep_proposals))
     if eager:
         is_serial = jax.default_backend() == "cpu" and not (block_size or mesh or keep_proposals)
         with warnings.catch_warnings():  # one warning at the end speaks for all

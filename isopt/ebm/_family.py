@@ -69,7 +69,7 @@ class Family:
     def of(cls, log_density: Any, layout: Layout, theta: PyTree, args: Any, lower: Any, upper: Any) -> Self:
         if not callable(log_density):
             raise TypeError(f"log_density must be a function of (y, theta), but got {log_density!r:.60}.")
-        function = stage_scalar(_call, layout, (log_density, as_args(args), theta))
+        function = stage_scalar(_call, layout, (log_density, as_args(args), theta), num_free=1)
         return cls(function, Box.of(layout, lower, upper))
 
     @property
