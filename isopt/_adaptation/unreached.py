@@ -16,6 +16,7 @@ from jax import Array
 from isopt._adaptation.target import Target
 from isopt._core.control import compiled
 from isopt._core.pytrees import finite_or
+from isopt._sampling.moves import crank_nicolson
 from isopt._sampling.sobol import Sobol
 from isopt.proposals._base import Proposal, normal_quantile
 
@@ -62,7 +63,7 @@ def mass_above(key: Array, target: Target, proposal: Proposal, level: Array, num
         (old, found), is_fresh = carry, index < _FRESH_STEPS
         u = Sobol.of(jax.random.fold_in(key, index), dim + 2).points(0, WALKERS)
         stride = jnp.where(is_fresh, 1, _SHORTEST + (_LONGEST - _SHORTEST) * u[0])
-        z = jnp.sqrt(1 - stride**2) * old.z + stride * normal_quantile(u[2:])
+        z = crank_nicolson(old.z, stride, normal_quantile(u[2:]))
         y, log_q = proposal._push(0.5 + 0.5 * jax.lax.erf(z / math.sqrt(2)))
         log_weights = finite_or(target(y) - log_q, _NONE)
 

@@ -12,6 +12,7 @@ from jax import Array
 from isopt._core.checks import as_count, as_key, as_real
 from isopt._core.control import compiled, is_concrete
 from isopt._core.function import Function, stage_scalar
+from isopt._core.harmless import harmless_points
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, finite_or, pytree, safe_divide, static, take
 from isopt._core.result import Estimate
@@ -28,6 +29,7 @@ from isopt._weights.estimators import (
     with_rounding,
     with_unseen,
 )
+from isopt._weights.replicates import replicate_error
 from isopt._weights.resample import resample
 from isopt.proposals._base import Proposal
 from isopt.proposals._foreign import as_proposal
@@ -91,7 +93,7 @@ class WeightedDraws:
 def _expect(draws: WeightedDraws, f: Function | None, output: Layout) -> Estimate:
     x = draws._layout.to_rows(draws.points)
     if f is not None:  # f may have NaN derivatives where the weight is zero
-        x = jnp.where(draws.log_weights == -jnp.inf, x[:, draws.log_weights.argmax(), None], x)
+        x = harmless_points(x, draws.log_weights != -jnp.inf, draws.log_weights)
     rows = x if f is None else f(x)
     result = self_normalised(draws.log_weights, output.unravel(rows))
     if draws.replicates is None:
@@ -101,7 +103,7 @@ def _expect(draws: WeightedDraws, f: Function | None, output: Layout) -> Estimat
     weights = relative_weights(log_weights)[0]
     weights = safe_divide(weights, weights.sum())
     terms = jnp.vstack([weights - 1 / weights.size, weights * (rows - mean[:, None])])
-    stderr = norm(terms.reshape(len(terms), count, -1).sum(2)) * (count / (count - 1)) ** 0.5
+    stderr = replicate_error(terms.reshape(len(terms), count, -1).sum(2))
     stderr = jnp.maximum(stderr, norm(terms) / weights.size**0.5)  # a typical draw's worth
     assert result.log_z is not None and result.ess is not None
     stderr = with_rounding(stderr, jnp.append(1 + jnp.abs(result.log_z), mean))

@@ -66,7 +66,12 @@ def first_swarm(path: Path, points: Array) -> tuple[Swarm, Effort]:
     return swarm, Effort(jnp.ones((), real_dtype()), jnp.asarray(points.shape[1], real_dtype()), invalid)
 
 
-def _crank_nicolson(key: Array, z: Array, step: Array) -> tuple[Array, Array]:
+def crank_nicolson(z: Array, step: Array, noise: Array) -> Array:
+    """z′ = √(1 − s²) z + s ξ, which is reversible for the normal law of ξ (Cotter et al., 2013)."""
+    return jnp.sqrt(1 - step**2) * z + step * noise
+
+
+def _student_step(key: Array, z: Array, step: Array) -> tuple[Array, Array]:
     """A proposal that is reversible for a Student-t, and the log uniform that a gain in density must beat.
 
     It is a random walk at small steps, and an independent draw at a step of 1. Each particle gets a
@@ -78,7 +83,7 @@ def _crank_nicolson(key: Array, z: Array, step: Array) -> tuple[Array, Array]:
     size = jnp.minimum(step * jnp.exp(-2.5 * u[0]), 1)
     before = df + (z**2).sum(0)
     scale = jnp.sqrt(before / (-2 * jnp.log(u[2 + dim :]).sum(0)))
-    moved = jnp.sqrt(1 - size**2) * z + size * scale * normal_quantile(u[2 : 2 + dim])
+    moved = crank_nicolson(z, size, scale * normal_quantile(u[2 : 2 + dim]))
     return moved, jnp.log(u[1]) - (df + dim) / 2 * jnp.log((df + (moved**2).sum(0)) / before)
 
 
@@ -131,7 +136,7 @@ def move(
         swarm, z, effort, steps, travel = walk
         step_key = jax.random.fold_in(key, steps)
         if kernel is None:
-            moved, hurdle = _crank_nicolson(step_key, z, effort.step)
+            moved, hurdle = _student_step(step_key, z, effort.step)
             cost = jnp.zeros(())
         else:
             moved, cost = _foreign_step(step_key, kernel, path, beta, frames, z)

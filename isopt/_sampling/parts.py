@@ -11,6 +11,7 @@ from isopt._core.layout import Layout
 from isopt._core.pytrees import finite_or, matmul, pytree, safe_divide
 from isopt._sampling.replay import Record
 from isopt._sampling.sobol import Sobol
+from isopt._sampling.standard import times_weight
 from isopt._sampling.unnormalised import change_in_sum
 from isopt._sampling.weighted import Weighted
 from isopt.proposals._base import Proposal
@@ -59,8 +60,7 @@ class Parts:
 
     def __call__(self, x: Array, log_q: Array, key: Array) -> tuple[None, Array]:
         top, rows = self.split(x, log_q, key)
-        # A proposal aimed at f may have enormous weights where f is 0.
-        return None, jnp.where(rows == 0, 0, rows * jnp.exp(top))
+        return None, times_weight(rows, top)
 
 
 @pytree

@@ -21,8 +21,9 @@ from isopt._core.sums import Sums, clean
 from isopt._sampling.replay import Record
 from isopt._sampling.source import MAX_DRAWS, Plan, Source
 from isopt._sampling.weighted import Weighted
-from isopt._weights.estimators import norm, weighted_mean, with_rounding
+from isopt._weights.estimators import no_hit_error, weighted_mean, with_rounding
 from isopt._weights.pools import normalise_pools
+from isopt._weights.replicates import replicate_error
 from isopt._weights.tails import diagnose_sums
 
 GROUPS = 16  # of records, whose scatter gives the error
@@ -121,7 +122,7 @@ def conclude(
     groups, has_records = (counts > 0).sum(dtype=real_dtype()), counts.sum() > 0
     offset = safe_divide(done.deviations.sum(0), counts.sum())
     residuals = safe_divide(done.deviations - counts[:, None] * offset, counts.sum())
-    scatter = norm(residuals.T) * jnp.sqrt(safe_divide(groups, groups - 1))
+    scatter = replicate_error(residuals.T, groups)
     # A chain does no better than SNIS on the pools that it used, though few groups may suggest so.
     sd = sums.scale * jnp.sqrt(safe_divide(sums.spread, total))
     unused = jnp.sqrt(draws / plan.size / jnp.maximum(num_used, 1))
@@ -129,7 +130,7 @@ def conclude(
     never_hit = (sums.mean == 0) & (sd == 0)
     diagnosis = diagnose_sums(sums, draws, jnp.all(never_hit) & (output.size > 0))
     stderr = with_rounding(jnp.maximum(scatter, least), jnp.hypot(sums.mean, sd))
-    stderr = jnp.where(never_hit, 1.5 * unused**2 / diagnosis.ess, stderr)  # as in the stream
+    stderr = jnp.where(never_hit, no_hit_error(diagnosis.ess / unused**2), stderr)
     log_z = sums.reference + jnp.log(total / draws)
     log_z_stderr = jnp.sqrt(jnp.maximum(1 / diagnosis.ess - 1 / draws, 0))
     coarse = first_failure((is_unresolved(log_z), Status.UNRESOLVED_DENSITY))

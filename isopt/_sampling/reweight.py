@@ -1,23 +1,23 @@
 """Derivatives of log Z from draws that are held fixed: Z(θ)/Z(θ₀) is the mean of π_θ/π_θ₀ under π_θ₀."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.control import compiled
+from isopt._core.harmless import harmless_points
+from isopt._core.pytrees import PyTree
 
 Density = Callable[[Array], Array]  # a pytree that acts on rows
 _BLOCK = 1024  # points whose intermediate values reverse mode keeps at once
 
 
 def _replay(density: Density, points: Array, log_weights: Array) -> Array:
-    weights, padding = jax.nn.softmax(log_weights), -log_weights.size % _BLOCK
-    best = points[:, weights.argmax(), None]
-    points, weights = jnp.pad(points, ((0, 0), (0, padding))), jnp.pad(weights, (0, padding))
-    points = jnp.where(weights > 0, points, best)  # where the weight is zero, derivatives are often NaN
+    padding = -log_weights.size % _BLOCK
+    weights = jnp.pad(jax.nn.softmax(log_weights), (0, padding))
+    points = harmless_points(jnp.pad(points, ((0, 0), (0, padding))), weights > 0, weights)
     blocks = points.reshape(len(points), -1, _BLOCK).swapaxes(0, 1), weights.reshape(-1, _BLOCK)
 
     @jax.checkpoint
@@ -35,7 +35,7 @@ def _zero(density: Density, points: Array, log_weights: Array) -> Array:
 
 
 @_zero.defjvp
-def _zero_jvp(primals: tuple[Density, Array, Array], tangents: Any) -> tuple[Array, Array]:
+def _zero_jvp(primals: tuple[Density, Array, Array], tangents: PyTree) -> tuple[Array, Array]:
     density, *draws = primals
     return _zero(*primals), jax.jvp(lambda density: _replay(density, *draws), (density,), (tangents[0],))[1]
 

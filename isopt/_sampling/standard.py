@@ -1,17 +1,19 @@
 """The integrand of standard importance sampling, and derivatives that survive zero weights."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.box import Box
 from isopt._core.checks import as_real, check_finite
 from isopt._core.function import Function
-from isopt._core.pytrees import pytree
+from isopt._core.harmless import harmless_points, held_unless
+from isopt._core.pytrees import PyTree, pytree, real_dtype
 from isopt._sampling.judge import Goal
-from isopt._sampling.replay import _guard
 from isopt._sampling.weighted import Weighted
 
 
@@ -33,16 +35,16 @@ def _evaluate(function: Function, x: Array, key: Array | None) -> Array:
 
 
 @_evaluate.defjvp
-def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _evaluate_jvp(primals: tuple[Function, Array, Array], tangents: PyTree) -> tuple[Array, Array]:
     function, x, key = primals
     values = _evaluate(function, x, key)
     is_live = jnp.isfinite(values)
     # A live draw stands in for the others, with its own noise.
-    places = jnp.where(is_live, jnp.arange(values.size), is_live.argmax())
+    places = harmless_points(jnp.arange(values.size), is_live)
     keys = jax.random.split(key, values.size)[places] if function.program.keyed else None
 
-    def at_live_draws(*inputs: Any) -> Array:
-        operands, x = jax.tree.map(lambda leaf: _guard(is_live.any(), leaf), inputs)
+    def at_live_draws(*inputs: PyTree) -> Array:
+        operands, x = held_unless(is_live.any(), inputs)
         return function._in_blocks(operands, x[:, places], keys)[0]
 
     slopes = jax.jvp(at_live_draws, (function.operands, x), (tangents[0].operands, tangents[1]))[1]
@@ -53,9 +55,14 @@ def values_where_weighted(f: Function | None, x: Array, log_weights: Array) -> A
     """f, or 0 at draws without weight, where f and its derivatives may be anything."""
     is_live = log_weights != -jnp.inf
     if f is not None:
-        f = jax.tree.map(lambda leaf: _guard(is_live.any(), leaf), f)
-        x = f(jnp.where(is_live, x, x[:, is_live.argmax(), None]))
+        x = held_unless(is_live.any(), f)(harmless_points(x, is_live))
     return jnp.where(is_live, x, 0)
+
+
+def times_weight(values: Array, log_weights: Array) -> Array:
+    """The terms f w, as f √w √w, since w alone may overflow where f is tiny or zero. NaN where w is ∞."""
+    root = jnp.exp(jnp.minimum(log_weights / 2, 0.99 * jnp.log(jnp.finfo(values.dtype).max)))
+    return jnp.where(log_weights == jnp.inf, jnp.nan, values * root * root)
 
 
 @pytree
@@ -70,23 +77,23 @@ class Standard:
     def __call__(self, x: Array, log_q: Array, key: Array) -> tuple[None, Array]:
         log_weights, x = Weighted(Guarded.of(self.log_density), None, self.box)(x, log_q, key)
         values = values_where_weighted(self.f, x, log_weights)
-        # In two halves, since the weight alone may overflow where f is tiny or zero.
-        half = jnp.exp(jnp.minimum((log_weights - self.log_z) / 2, 0.99 * jnp.log(jnp.finfo(x.dtype).max)))
-        return None, jnp.where(log_weights == jnp.inf, jnp.nan, values * half * half)
+        return None, times_weight(values, log_weights - self.log_z)
 
 
-def as_log_z(log_z: Any) -> Any:
-    """A user's known log Z, or None."""
+def as_log_z(log_z: ArrayLike | None, num_targets: int | None = None) -> Array | None:
+    """A user's known log Z: one number, or with `num_targets` one for each. None stays None."""
     if log_z is None:
         return None
-    log_z = as_real("log_z", log_z)
-    if log_z.shape != ():
-        raise ValueError(f"log_z must be one number, but has shape {log_z.shape}.")
-    check_finite("log_z", log_z)
-    return log_z
+    known = as_real("log_z", log_z)
+    shape = () if num_targets is None else (num_targets,)
+    if known.shape not in ((), shape):
+        each = "" if num_targets is None else f" for each of {num_targets} targets"
+        raise ValueError(f"log_z must be one number{each}, but has shape {known.shape}.")
+    check_finite("log_z", known)
+    return known if known.shape == shape else known + np.zeros(shape, real_dtype())
 
 
-def expectation(weighted: Weighted, log_z: Any, tol: Any) -> tuple[Weighted | Standard, Goal]:
+def expectation(weighted: Weighted, log_z: Array | None, tol: ArrayLike) -> tuple[Weighted | Standard, Goal]:
     """What to stream for E[f]: self-normalised, or standard if log Z is known."""
     if log_z is None:
         return weighted, Goal(tol)

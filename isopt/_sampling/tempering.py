@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.progress import report
-from isopt._core.pytrees import finite_or, safe_divide, take
+from isopt._core.pytrees import finite_or, take
 from isopt._sampling.moves import Effort, Kernel, Path, Swarm, move
 from isopt._weights.resample import draw_indices
+from isopt._weights.tempered import temper_to_ess
 
 _KEPT = 0.6  # the share of effective particles that an adaptive step keeps
 
@@ -29,15 +30,10 @@ class Ascent(NamedTuple):
 
 
 def _next_beta(beta: Array, tilt: Array) -> Array:
-    """By bisection on the log of the step, which may be 10⁻²⁰ under a vague prior."""
-
-    def halve(_: Array, ends: Array) -> Array:
-        weights = jnp.exp(jnp.exp(ends.mean()) * tilt)
-        is_safe = safe_divide(weights.sum() ** 2, (weights**2).sum()) >= _KEPT * (tilt > -jnp.inf).sum()
-        return jnp.where(jnp.array([is_safe, ~is_safe]), ends.mean(), ends)
-
-    ends = jax.lax.fori_loop(0, 12, halve, jnp.array([math.log(1e-30), 0.1], tilt.dtype))
-    return jnp.minimum(beta + jnp.maximum(jnp.exp(ends[0]), 1e-4 * beta), 1)
+    """The largest β whose incremental weights exp(Δβ · tilt) keep `_KEPT` of the particles effective."""
+    step = temper_to_ess(tilt, max_kept=_KEPT).exponent  # it may be 10⁻²⁰ under a vague prior
+    resolvable = 1e-4 * beta
+    return jnp.minimum(beta + jnp.maximum(step, resolvable), 1)
 
 
 def ascend(

@@ -12,12 +12,11 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from isopt._core.box import Box
-from isopt._core.checks import as_real, check_finite
 from isopt._core.control import always, compiled, is_concrete
 from isopt._core.function import stage, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved
-from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide
+from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide, tiny
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._sampling.judge import Goal
@@ -26,7 +25,9 @@ from isopt._sampling.source import Plan
 from isopt._sampling.stream import run
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._tasks.aware_fit import Fitted, Problem, parts_for, pilot_size
+from isopt._weights.estimators import no_hit_error
 from isopt.proposals._base import Proposal
+from isopt.proposals._defensive import floor_weights
 from isopt.proposals._foreign import as_proposal
 from isopt.proposals._mixture import mixture
 
@@ -69,17 +70,6 @@ def as_problem(
     return Problem(*flat, args, layout, weighted, count, output.size), output
 
 
-def as_log_z(log_z: Any, count: int) -> Array:
-    """A known log Z for each target."""
-    log_z = as_real("log_z", log_z)
-    if log_z.shape not in ((), (count,)):
-        raise ValueError(
-            f"log_z must be one number for each of {count} targets, but has shape {log_z.shape}."
-        )
-    check_finite("log_z", log_z)
-    return log_z + np.zeros(count, real_dtype())
-
-
 def as_proposals(proposal: Any, count: int) -> list[Proposal]:
     """A user's proposals, one for each part."""
     given = [as_proposal(each) for each in (proposal if is_list(proposal) else [proposal])]
@@ -92,11 +82,10 @@ def as_proposals(proposal: Any, count: int) -> list[Proposal]:
 
 
 @compiled(is_brief=always)
-def _allocate(trials: list[Estimate], leverage: Array) -> Array:
-    """Shares in proportion to each part's effect on the worst error, as Neyman's are, with a floor."""
+def _allocate(trials: list[Estimate], leverage: Array, floor: float = 0.06) -> Array:
+    """Neyman's shares, in proportion to each part's effect on the worst error. A pilot may understate one."""
     effects = jnp.stack([(trial.stderr.reshape(leverage.shape) * leverage).max() for trial in trials])
-    effects = finite_or(effects, 1) + 1e-30
-    return 0.94 * effects / effects.sum() + 0.06 / len(trials)
+    return floor_weights(finite_or(effects, 1) + tiny(), floor)
 
 
 @compiled("output", "is_batch", "is_z_known", is_brief=always)
@@ -135,10 +124,9 @@ def _combine(
         *jnp.where(is_empty, 0, statuses),
         first_failure(((value == 0).all() & (errors[:, 1:] == 0).all(), Status.NO_HITS)),
     )
-    # An output that was 0 at every draw may still have a mean of 3/ESS.
     draws = jnp.stack([each.num_evaluations for each in runs])
     ess = found.ess_share * draws.sum()
-    stderr = jax.lax.stop_gradient(jnp.where((value == 0) & (stderr == 0), safe_divide(1.5, ess), stderr))
+    stderr = jax.lax.stop_gradient(jnp.where((value == 0) & (stderr == 0), no_hit_error(ess), stderr))
     converged = (error <= tol).all() & (z_error <= tol).all() & (tol > 0) & (status == Status.OK)
 
     def shaped(rows: Array) -> Array:

@@ -18,7 +18,8 @@ from isopt._adaptation.effort import min_budget
 from isopt._adaptation.fit import fit_target
 from isopt._adaptation.refine import as_search
 from isopt._adaptation.target import Target
-from isopt._core.control import is_eager
+from isopt._core import scalars
+from isopt._core.control import always, compiled, is_eager
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, real_dtype, take
@@ -28,10 +29,13 @@ from isopt._sampling.parts import Part, Units, pilot
 from isopt._sampling.weighted import Weighted
 from isopt.optimal._optimum import Pieces, log_hypot
 from isopt.proposals._base import Proposal
+from isopt.proposals._defensive import defend
 from isopt.proposals._mixture import mixture
 
 _DEFENCE = 0.03  # the share of a part's draws that come from the fit to π
 _Z_WEIGHT = 0.5  # of the error of log Z, where one proposal serves it and E[f]
+
+_defend = compiled(is_trivial=always)(defend)
 
 
 class Problem(NamedTuple):
@@ -144,9 +148,8 @@ def fit_proposals(
 
     def defended(trial: Estimate, fallback: Proposal, defence: float) -> Proposal:
         """A part that was found nowhere, as f⁻ of a positive f, is left to the fallback."""
-        xp: Any = np if is_eager() else jnp
-        share = (1 - defence) * (xp.asarray(trial.status) != Status.ZERO_WEIGHTS.value)
-        return mixture([trial.proposal, fallback], xp.stack([share, 1 - share]))
+        is_missing = scalars.read(trial.status) == Status.ZERO_WEIGHTS.value
+        return _defend(trial.proposal, fallback, scalars.real(scalars.where(is_missing, 1, defence)))
 
     proposals = [defended(trial, bulk, _DEFENCE) for trial in aimed] or [bulk]
     if is_joint:

@@ -25,6 +25,7 @@ from isopt._core.result import Estimate
 from isopt._core.status import Status
 from isopt._sampling.judge import Goal
 from isopt._sampling.replay import with_derivatives
+from isopt._sampling.standard import as_log_z
 from isopt._sampling.stream import as_budget, run, stream
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._tasks import aware
@@ -192,7 +193,7 @@ def estimate(
     else:
         as_budget(budget, aware.MIN_BUDGET)
         problem, output = aware.as_problem(log_density, f, layout, args, box, several_targets)
-        log_z = None if log_z is None else aware.as_log_z(log_z, problem.num_targets)
+        log_z = as_log_z(log_z, problem.num_targets)
         fit_key, key = jax.random.split(key)
         if given is None:
             fitted = fit_proposals(fit_key, problem, start, count, log_z, search=search, **options)

@@ -25,6 +25,7 @@ from isopt._weights.chains import (
     pooled_dof,
 )
 from isopt._weights.estimators import norm, with_rounding
+from isopt._weights.replicates import replicate_error
 
 _REACH = 1e6  # nats from the median, which stand for infinity
 _MIN_OVERLAP = 10.0  # draws
@@ -104,7 +105,7 @@ def _proposal_mean(terms: Array, replicates: int | None) -> Mean:
     if replicates is None:
         return chain_mean(terms[None])
     means = terms.reshape(replicates, -1).mean(1)
-    stderr = norm(means - means.mean()) / math.sqrt(replicates * (replicates - 1))
+    stderr = replicate_error((means - means.mean()) / replicates)
     return Mean(means.mean(), stderr, jnp.asarray(float(terms.size)), jnp.asarray(replicates - 1.0))
 
 

@@ -1,7 +1,6 @@
 """A staged family of densities, and fixed draws that serve all its members."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -12,12 +11,14 @@ from jax import Array
 from isopt._core.box import Box
 from isopt._core.checks import as_args, as_count, as_real
 from isopt._core.function import Function, stage_scalar
+from isopt._core.harmless import harmless_points
 from isopt._core.layout import Layout, lists_to_arrays
 from isopt._core.pytrees import PyTree, pytree
 from isopt._core.result import Estimate
 from isopt._sampling.sobol import Sobol
 from isopt._sampling.source import REPLICATES
-from isopt._weights.estimators import norm, relative_weights, self_normalised, with_rounding
+from isopt._weights.estimators import relative_weights, self_normalised, with_rounding
+from isopt._weights.replicates import replicate_error
 from isopt.proposals._base import Proposal
 
 
@@ -107,10 +108,10 @@ def _masked_jvp(primals: tuple[Function, Array, Array], tangents: Any) -> tuple[
     density, y, _ = primals
     values = _masked(*primals)
     # Where the density is negligible its derivatives are often NaN, so take those at the best point.
-    matters, best = values > values.max() - 1e4, values.argmax()
+    matters = values > values.max() - 1e4
 
     def harmless(density: Function, y: Array) -> Array:
-        return jnp.where(matters, density(jnp.where(matters, y, y[:, best, None])), 0)
+        return jnp.where(matters, density(harmless_points(y, matters, values)), 0)
 
     return values, jax.jvp(harmless, (density, y), tangents[:2])[1]
 
@@ -121,7 +122,7 @@ def log_mean(log_weights: Array, may_jump: bool) -> Estimate:
     assert result.log_z is not None
     weights = relative_weights(jnp.where(log_weights < jnp.inf, log_weights, -jnp.inf))[0]
     shares = weights.reshape(REPLICATES, -1).sum(1) / weights.sum()
-    stderr = norm(shares - 1 / REPLICATES) * math.sqrt(REPLICATES / (REPLICATES - 1))
+    stderr = replicate_error(shares - 1 / REPLICATES)
     if may_jump:  # at a step, all blocks may agree by chance, yet be off by one draw's worth
         stderr = jnp.maximum(stderr, weights.max() / weights.sum())
     stderr = jnp.where(weights.sum() > 0, with_rounding(stderr, 1 + jnp.abs(result.log_z)), jnp.inf)

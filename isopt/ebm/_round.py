@@ -17,7 +17,8 @@ from isopt._core.pytrees import PyTree, epsilon, finite_or, matmul, pytree, real
 from isopt._core.result import Estimate
 from isopt._core.status import Status, first_failure
 from isopt._sampling.source import REPLICATES
-from isopt._weights.estimators import norm, with_rounding
+from isopt._weights.estimators import with_rounding
+from isopt._weights.replicates import replicate_error
 from isopt.ebm._family import Draws, Family, log_mean
 from isopt.proposals._base import Proposal
 
@@ -178,7 +179,7 @@ def one_round(
 
         # Each block's part in the error of the slope, carried to θ by the inverse Hessian.
         parts = jax.lax.map(jax.vjp(shares, theta)[1], jnp.eye(REPLICATES))[0]
-        noise = norm(matmul(local.covariance, parts.T)) * math.sqrt(REPLICATES / (REPLICATES - 1))
+        noise = replicate_error(matmul(local.covariance, parts.T))
         statistical = jnp.where(local.is_loose, jnp.inf, jnp.sqrt(local.covariance.diagonal() / size))
         stderr = with_rounding(jnp.hypot(noise, left), jnp.abs(theta) + jnp.sqrt(local.covariance.diagonal()))
         stderr = jnp.where(local.is_loose, jnp.inf, stderr)

@@ -20,6 +20,7 @@ from isopt._sampling.weighted import Weighted, stage_values
 from isopt._weights.estimators import norm
 from isopt.mis._design import Design, as_bank
 from isopt.mis._draws import MAX_COUNT, draw, expect, whole_counts
+from isopt.proposals._defensive import floor_weights
 
 _DEFENSIVE_SHARE = 0.05  # spread equally, since a pilot may not see what a proposal guards against
 
@@ -105,7 +106,7 @@ def _tune(
         assert result.details is not None
         sd = finite_or(result.details["sd"], 0)
         error = jnp.where(result.ok, norm(sd / jnp.sqrt(counts)), jnp.inf)
-        moved = (1 - _DEFENSIVE_SHARE) * safe_divide(sd, sd.sum()) + _DEFENSIVE_SHARE / size
+        moved = floor_weights(sd, _DEFENSIVE_SHARE)  # Neyman's allocation
         return moved, (shares, error, result.status)
 
     tried: tuple[Array, Array, Array]

@@ -27,6 +27,7 @@ from isopt._sampling.tempering import Ascent, ascend
 from isopt._weights.bridge import log_z_estimate
 from isopt._weights.chains import is_significant
 from isopt._weights.estimators import with_rounding
+from isopt._weights.replicates import replicate_error
 from isopt.normalizers import _schedule
 from isopt.normalizers._ladder import as_betas, curve_of, trapezoid_error, trapezoid_weights
 
@@ -95,7 +96,7 @@ def _summarise(end: Ascent, count: int) -> Estimate:
     log_weights = jnp.where(widths > 0, widths * values[:-1], 0)
     logs = (jax.nn.logsumexp(log_weights, axis=2) - math.log(values.shape[2])).sum(0)
     log_z = level + (jax.nn.logsumexp(logs) - math.log(REPLICATES))
-    stderr = jax.nn.softmax(logs).std(ddof=1) * math.sqrt(REPLICATES)
+    stderr = replicate_error(jax.nn.softmax(logs) - 1 / REPLICATES)
     ess = 1 / (jax.nn.softmax(log_weights.reshape(count - 1, -1)) ** 2).sum(1).max()
 
     curve, groups = curve_of(values.reshape(count, -1)), curve_of(values)
@@ -112,7 +113,9 @@ def _summarise(end: Ascent, count: int) -> Estimate:
         "mean": level + curve.mean,
         "variance": curve.sd**2,
         "thermodynamic": level + integrals.mean(),
-        "thermodynamic_stderr": with_rounding(integrals.std(ddof=1) / math.sqrt(REPLICATES), 1 + abs(log_z)),
+        "thermodynamic_stderr": with_rounding(
+            replicate_error((integrals - integrals.mean()) / REPLICATES), 1 + abs(log_z)
+        ),
         "discretization_error": trapezoid_error(betas, curve),
     }
     stderr = jnp.where(jnp.isfinite(log_z), with_rounding(stderr, 1 + jnp.abs(log_z)), jnp.inf)

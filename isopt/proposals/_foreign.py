@@ -8,6 +8,7 @@ from jax import Array
 
 from isopt._core.layout import MAX_DIM, Layout
 from isopt._core.pytrees import pytree, real_dtype, static
+from isopt._core.split import Split
 from isopt.proposals._base import Proposal
 from isopt.proposals._distribution import library_of, wrap
 
@@ -19,15 +20,15 @@ def _is_array(leaf: Any) -> bool:
 
 @pytree
 class Foreign(Proposal):
-    arrays: tuple[Any, ...]  # None in the place of each static leaf
+    # The fields of a `Split`, which saved files hold under these names.
+    arrays: tuple[Any, ...]
     others: tuple[Any, ...] = static()
     treedef: Any = static()
     layout: Layout = static()
 
     @property
     def original(self) -> Any:
-        pairs = zip(self.arrays, self.others, strict=True)
-        return self.treedef.unflatten([other if array is None else array for array, other in pairs])
+        return Split(self.arrays, self.others, self.treedef).whole
 
     @property
     def unit_dim(self) -> int | None:
@@ -67,7 +68,7 @@ def as_proposal(proposal: Any, name: str = "proposal") -> Proposal:
             f"{name} must have the methods sample(key, num_samples) and log_prob(x), as those in "
             f"isopt.proposals do, but got {proposal!r:.60}."
         )
-    leaves, treedef = jax.tree.flatten(proposal)
+    leaves = jax.tree.leaves(proposal)
     if leaves and leaves[0] is proposal:
         raise TypeError(
             f"{name} must be a pytree, but {type(proposal).__name__} is not registered with JAX. "
@@ -84,8 +85,8 @@ def as_proposal(proposal: Any, name: str = "proposal") -> Proposal:
     layout = Layout.of(draws, batch_axes=1, keep_integers=True)
     if not 0 < layout.size <= MAX_DIM:
         raise ValueError(f"{name} must draw 1 to {MAX_DIM:,} coordinates, but draws {layout.size:,}.")
-    arrays = tuple(leaf if _is_array(leaf) else None for leaf in leaves)
-    return Foreign(arrays, tuple(None if _is_array(leaf) else leaf for leaf in leaves), treedef, layout)
+    split = Split.of(proposal, _is_array)
+    return Foreign(split.arrays, split.others, split.treedef, layout)
 
 
 def as_given(proposal: Proposal) -> Any:

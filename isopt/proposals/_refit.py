@@ -19,6 +19,7 @@ from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype, safe_divi
 from isopt._core.status import Status, first_failure, warn_unless_ok
 from isopt._core.sums import clean
 from isopt._weights.estimators import as_values, norm, relative_weights, weighted_mean
+from isopt._weights.tempered import temper_to_ess
 from isopt.proposals._base import Proposal
 
 _BANDWIDTHS = (0.5, 1.5, 4.0, 10.0, 1e3)  # in bins
@@ -146,7 +147,7 @@ class Tally(NamedTuple):
 def tally(bins: Array, log_terms: Array, num_bins: int) -> Tally:
     """Count draws, given the bin of each along each axis."""
     dim, count = bins.shape
-    weights, exponent = temper(log_terms, 1.0, 4 * math.sqrt(count), 2.0)
+    weights, exponent = temper_to_ess(log_terms, 4 * math.sqrt(count), max_exponent=2.0, min_exponent=1e-4)
     excess = jnp.where(weights.sum() > 0, safe_divide(weights, weights.mean()) - 1, 0)
     half = jnp.arange(count, dtype=jnp.int32) >= count // 2
     cells = (half * dim + jnp.arange(dim, dtype=jnp.int32)[:, None]) * num_bins + bins
