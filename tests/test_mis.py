@@ -63,7 +63,7 @@ def test_pool_has_the_stratified_error():
         np.testing.assert_allclose(result.stderr, np.sqrt((sd**2 / counts).sum()), rtol=2e-3)
         np.testing.assert_allclose(result.details["sd"], sd, rtol=2e-3)
     with pytest.warns(isopt.ReliabilityWarning, match="precision"):
-        mis.pool(np.log(density) + 1e8, log_probs, sources, x, log_z=1e8, heuristic="power")
+        mis.pool(np.float32(np.log(density) + 1e8), log_probs, sources, x, log_z=1e8, heuristic="power")
     log_probs[0, sources[0]] = -np.inf
     with pytest.warns(isopt.ReliabilityWarning, match="NaN"):
         mis.pool(np.log(density), log_probs, sources, x, log_z=0, heuristic="power")

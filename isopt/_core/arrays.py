@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._core.containers import Table, columns_of, is_instance
+from isopt._core.containers import Table, columns_of, is_instance, named_parts
 from isopt._core.control import is_concrete
 from isopt._core.precision import fits_integer_type, warn_if_rounded
-from isopt._core.pytrees import PyTree, real_dtype
+from isopt._core.pytrees import PyTree, epsilon, real_dtype
 
 
 def _is_number_list(node: object) -> bool:
@@ -74,7 +74,9 @@ def _narrowed(array: np.ndarray, name: str) -> np.ndarray:
 
 def as_exact(value: object, name: str) -> Any:
     """An array that has not been rounded yet."""
-    if isinstance(value, Array) or not is_concrete(value):
+    if isinstance(value, Array):
+        return value
+    if not is_concrete(value):
         return jnp.asarray(value)
     array = _on_host(value, name)
     if array is None:
@@ -86,6 +88,65 @@ def as_array(value: object, name: str) -> Any:
     """An array of numbers of any kind."""
     array = as_exact(value, name)
     return array if isinstance(array, Array) else _narrowed(array, name)
+
+
+def as_exact_real(value: object, name: str) -> Any:
+    """A real array that has not been rounded yet."""
+    array = as_exact(value, name)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must be an array of real numbers, but got {value!r:.60}.")
+    return array
+
+
+def offset_of(logs: Any, axis: int | None = None) -> Any:
+    """The constant to take from 64-bit logs: their largest, if it would cost over half of the digits kept."""
+    if isinstance(logs, Array) or logs.dtype.itemsize <= real_dtype().itemsize:
+        return 0.0
+    finite = np.isfinite(logs)
+    top = np.max(logs.astype(float), axis, where=finite, initial=-np.inf, keepdims=axis is not None)
+    offset = np.where(np.isfinite(top) & (np.abs(top) > epsilon() ** -0.5), top, 0.0)
+    return float(offset) if axis is None else offset
+
+
+def shifted(logs: Any, constant: Any) -> Any:
+    """The sum, in float64 on the host unless the logs are traced."""
+    return (np.asarray(logs, float) if is_concrete(logs) else logs) + constant
+
+
+def as_logs(value: object, name: str, offset: Any = None) -> tuple[Any, Any]:
+    """Logs less a constant, which is taken out before they are rounded, and that constant.
+
+    By default the constant is `offset_of` the logs. One that overflows becomes an infinity.
+    """
+    logs = as_exact_real(value, name)
+    offset = offset_of(logs) if offset is None else offset
+    if np.any(offset):
+        logs = shifted(logs, -offset)
+    with np.errstate(over="ignore"):
+        return logs if logs.dtype == real_dtype() else logs.astype(real_dtype()), offset
+
+
+def unpacked(tree: PyTree, name: str = "x") -> PyTree:
+    """A tree of plain, unrounded arrays. A DataFrame, a Dataset or a DataTree becomes a dict."""
+
+    def unpack(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
+        if isinstance(leaf, Array | numbers.Number):
+            return leaf
+        place = name + jax.tree_util.keystr(path)
+        if (parts := named_parts(leaf, place)) is not None:
+            return unpacked(parts, place)
+        return as_exact(leaf, place) if hasattr(leaf, "__array__") else leaf
+
+    return jax.tree.map_with_path(unpack, lists_to_arrays(tree))
+
+
+def as_tree(tree: PyTree, name: str) -> PyTree:
+    """A tree of arrays of numbers, with the names that its containers had."""
+
+    def convert(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
+        return as_array(leaf, name + jax.tree_util.keystr(path))
+
+    return jax.tree.map_with_path(convert, unpacked(tree, name))
 
 
 def _as_argument(leaf: Any, name: str) -> Any:

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from isopt._core.arrays import as_exact_real, as_logs
 from isopt._core.control import is_concrete
+from isopt._core.precision import warn_if_rounded
 from isopt._core.pytrees import real_dtype
 
 
@@ -29,20 +31,20 @@ def as_key(key: Any) -> Array:
 
 def as_real(name: str, value: Any) -> Any:
     """An array in the working precision. What is on the host stays there, so nothing compiles."""
-    try:
-        array = (
-            np.asarray(value) if is_concrete(value) and not isinstance(value, Array) else jnp.asarray(value)
-        )
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of real numbers, but got {value!r:.60}.") from error
-    if array.dtype.kind in "cOSU":
-        raise TypeError(f"{name} must be an array of real numbers, but got {value!r:.60}.")
-    return array if array.dtype == real_dtype() else array.astype(real_dtype())
+    array = as_exact_real(value, name)
+    warn_if_rounded(array, name)
+    with np.errstate(over="ignore"):
+        return array if array.dtype == real_dtype() else array.astype(real_dtype())
 
 
 def as_log_weights(log_weights: Any, name: str = "log_weights") -> Array:
+    """A non-empty vector of logs that matter only up to a constant, which may be taken out."""
+    return as_vector(name, as_logs(log_weights, name)[0])
+
+
+def as_vector(name: str, value: Any) -> Array:
     """A non-empty vector."""
-    array = as_real(name, log_weights)
+    array = as_real(name, value)
     if array.ndim != 1:
         raise ValueError(
             f"{name} must have shape (num_samples,), but has shape {array.shape}. "

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._core.arrays import lists_to_arrays
+from isopt._core.arrays import as_array, unpacked
+from isopt._core.arrays import lists_to_arrays as lists_to_arrays
 from isopt._core.checks import as_real
+from isopt._core.containers import is_frame, labels_to_dict
 from isopt._core.control import is_concrete
 from isopt._core.pytrees import PyTree, real_dtype
 
@@ -42,7 +44,7 @@ class Layout:
     @classmethod
     def of(cls, tree: PyTree, *, batch_axes: int = 0, keep_integers: bool = False) -> Self:
         """The layout of a tree, leaving out its leading batch axes."""
-        leaves, treedef = jax.tree.flatten(lists_to_arrays(tree))
+        leaves, treedef = jax.tree.flatten(unpacked(tree))
         kinds = tuple(_kind(leaf, keep_integers) for leaf in leaves)
         return cls(treedef, tuple(np.shape(leaf)[batch_axes:] for leaf in leaves), kinds)
 
@@ -63,8 +65,14 @@ class Layout:
     def __str__(self) -> str:
         return str(self.treedef.unflatten([f"shape {shape}" for shape in self.shapes])).replace("'", "")
 
+    def _matched(self, tree: PyTree) -> PyTree:
+        """Where a point has names a Series is read by label. Where it has none a frame is a matrix."""
+        if jax.tree_util.treedef_is_leaf(self.treedef):
+            return np.asarray(tree) if is_frame(tree) else tree
+        return labels_to_dict(tree)
+
     def _leaves(self, tree: PyTree, name: str) -> list[Any]:
-        for candidate in (lists_to_arrays(tree), tree):
+        for candidate in (unpacked(self._matched(tree), name), tree):
             leaves, treedef = jax.tree.flatten(candidate)
             if treedef == self.treedef:
                 return leaves
@@ -86,7 +94,7 @@ class Layout:
         count = math.prod(self.batch_shape(tree, name))
         blocks = []
         for leaf, shape, kind in zip(self._leaves(tree, name), self.shapes, self.kinds, strict=True):
-            block = jnp.asarray(leaf).reshape(count, math.prod(shape)).T
+            block = jnp.asarray(as_array(leaf, name)).reshape(count, math.prod(shape)).T
             blocks += [block.real, block.imag] if kind == "complex" else [block]
         if not blocks:
             return jnp.zeros((0, count))
@@ -130,8 +138,9 @@ class Layout:
         template = self.treedef.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in self.shapes])
         if isinstance(tree, tuple) and jax.tree_util.treedef_is_leaf(self.treedef):
             tree = list(tree)
+        tree = unpacked(self._matched(tree), name)
         try:
-            parts = jax.tree.map(spread, lists_to_arrays(tree), template, is_leaf=lambda node: node is None)
+            parts = jax.tree.map(spread, tree, template, is_leaf=lambda node: node is None)
         except ValueError as error:
             raise ValueError(
                 f"{name} must broadcast to a point like {self}, but is like {Layout.of(tree)}."
@@ -150,7 +159,7 @@ MAX_DIM = 20_000  # SciPy has Sobol direction numbers for 21,201 coordinates
 
 def point_layout(point: PyTree, name: str, *, batch_axes: int = 0) -> Layout:
     """The layout of a real point of a supported size."""
-    layout = Layout.of(point, batch_axes=batch_axes)
+    layout = Layout.of(unpacked(point, name), batch_axes=batch_axes)
     if "complex" in layout.kinds:
         raise TypeError(f"{name} must be real. Give the real and imaginary parts as separate leaves.")
     if not 0 < layout.size <= MAX_DIM:

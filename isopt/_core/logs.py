@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from isopt._core.pytrees import epsilon, finite_or
+from isopt._core.control import is_concrete
+from isopt._core.pytrees import epsilon, finite_or, tiny
 from isopt._core.result import Estimate
 from isopt._core.status import Status
 
@@ -40,3 +42,25 @@ def with_rounding_of(log_z: Array | None, result: Estimate, tol: Any) -> Estimat
         status=jnp.where(is_unresolved(log_z), Status.UNRESOLVED_DENSITY, result.status),
         converged=jnp.asarray(result.converged) & (share <= tol),
     )
+
+
+def with_offset(result: Estimate, offset: float) -> Estimate:
+    """Give back to log Z a constant that was taken out in float64. The error allows for rounding the sum."""
+    if not offset or result.log_z is None:
+        return result
+    assert result.log_z_stderr is not None
+    log_z = add_offset(result.log_z, offset)
+    xp: Any = np if is_concrete(result) else jnp
+    stderr = xp.hypot(result.log_z_stderr, epsilon() * min(abs(offset), 1 / tiny()))
+    return dataclasses.replace(result, log_z=log_z, log_z_stderr=jax.device_put(stderr))
+
+
+def add_offset(logs: Array, offset: ArrayLike) -> Array:
+    """The sum in the working precision. It is formed on the host if it can be, so nothing compiles."""
+    return jax.device_put((np.asarray(logs) if is_concrete(logs) else logs) + offset)
+
+
+def log_z_as_value(result: Estimate, offset: float) -> Estimate:
+    """`with_offset`, and log Z as the value."""
+    result = with_offset(result, offset)
+    return dataclasses.replace(result, value=result.log_z, stderr=result.log_z_stderr)

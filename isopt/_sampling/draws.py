@@ -14,6 +14,7 @@ from isopt._core.control import compiled, is_concrete
 from isopt._core.function import Function, stage_scalar
 from isopt._core.harmless import harmless_points
 from isopt._core.layout import Layout
+from isopt._core.logs import with_offset
 from isopt._core.pytrees import PyTree, finite_or, pytree, safe_divide, static, take
 from isopt._core.result import Estimate
 from isopt._core.status import warn_unless_ok
@@ -22,6 +23,7 @@ from isopt._sampling.sobol import Sobol
 from isopt._sampling.source import REPLICATES
 from isopt._sampling.weighted import stage_values
 from isopt._weights.estimators import (
+    is_small,
     norm,
     relative_weights,
     self_normalised,
@@ -29,6 +31,7 @@ from isopt._weights.estimators import (
     with_rounding,
     with_unseen,
 )
+from isopt._weights.inputs import Weighted, as_weighted
 from isopt._weights.replicates import replicate_error
 from isopt._weights.resample import resample
 from isopt.proposals._base import Proposal
@@ -40,7 +43,7 @@ class WeightedDraws:
     """Draws from a proposal, with the log weights that turn them into draws from the target.
 
     Attributes:
-        points: The draws, on axis 0 of every leaf.
+        points: The draws, on axis 0 of every leaf. A DataFrame, a Dataset or a DataTree serves too.
         log_weights: log π − log q, shape `(N,)`.
         replicates: For Sobol points, the number of independent, adjacent blocks. Otherwise None.
 
@@ -60,9 +63,21 @@ class WeightedDraws:
     def _layout(self) -> Layout:
         return Layout.of(self.points, batch_axes=1, keep_integers=True)
 
+    def _parsed(self, exact: bool = False) -> Weighted:
+        """A user may have built these draws from any containers."""
+        return as_weighted(self.log_weights, self.points, names=("log_weights", "points"), exact=exact)
+
+    def _plain(self) -> "WeightedDraws":
+        """The same draws as arrays that compiled code can take. log Z and the chains are lost."""
+        parsed = self._parsed()
+        return WeightedDraws(parsed.values, parsed.log_weights, self.replicates)
+
     def expect(self, f: Callable[..., Any] | None = None, *, args: tuple[Any, ...] = ()) -> Estimate:
         """The self-normalised estimate Σ w̄ f(x, *args), and log Z. `f` defaults to the identity."""
-        return _expect(self, *stage_values(f, self._layout, args))._warn()
+        parsed = self._parsed()
+        draws = WeightedDraws(parsed.values, parsed.log_weights, self.replicates)
+        result = _expect(draws, *stage_values(f, draws._layout, args), parsed.num_chains)
+        return with_offset(result, parsed.offset)._warn()
 
     def quantile(self, q: Any) -> PyTree:
         """For each coordinate, the least draw with a share `q` of the weight at or below it.
@@ -72,30 +87,35 @@ class WeightedDraws:
         q = as_real("q", q)
         if is_concrete(q) and not np.all((q >= 0) & (q <= 1)):
             raise ValueError(f"q must lie between 0 and 1, but got {q}.")
-        quantiles, status = _quantile(self, q)
+        quantiles, status = _quantile(self._plain(), q)
         warn_unless_ok(status)
         return quantiles
 
     def resample(self, key: Array, num_samples: int, *, method: str = "systematic") -> PyTree:
         """Equally weighted points, in random order. `method` is that of `isopt.resample`."""
         key, order_key = jax.random.split(as_key(key))
+        parsed = self._parsed()
         indices = jax.random.permutation(
-            order_key, resample(key, self.log_weights, num_samples, method=method)
+            order_key, resample(key, parsed.log_weights, num_samples, method=method)
         )
 
         def pick(leaf: Array) -> Array:  # under jit, a failed draw has index −1, and becomes NaN
             return jnp.take(leaf, jnp.where(indices < 0, len(leaf), indices), axis=0)
 
-        return jax.tree.map(pick, self.points)
+        return jax.tree.map(pick, parsed.values)
 
 
-@compiled("output")
-def _expect(draws: WeightedDraws, f: Function | None, output: Layout) -> Estimate:
+def _is_brief(draws: WeightedDraws, f: Function | None, *_: object) -> bool:
+    return is_small(draws) and (f is None or f.program.work * draws.log_weights.size < 1e8)
+
+
+@compiled("output", "num_chains", is_brief=_is_brief)
+def _expect(draws: WeightedDraws, f: Function | None, output: Layout, num_chains: int | None) -> Estimate:
     x = draws._layout.to_rows(draws.points)
     if f is not None:  # f may have NaN derivatives where the weight is zero
         x = harmless_points(x, draws.log_weights != -jnp.inf, draws.log_weights)
     rows = x if f is None else f(x)
-    result = self_normalised(draws.log_weights, output.unravel(rows))
+    result = self_normalised(draws.log_weights, output.unravel(rows), False, num_chains)
     if draws.replicates is None:
         return result
     count, mean = draws.replicates, output.ravel(result.value)
@@ -113,7 +133,7 @@ def _expect(draws: WeightedDraws, f: Function | None, output: Layout) -> Estimat
     )
 
 
-@compiled()
+@compiled(is_brief=is_small)
 def _quantile(draws: WeightedDraws, q: Array) -> tuple[PyTree, Array]:
     layout, status = Layout.of(draws.points, batch_axes=1), weight_status(draws.log_weights)
     weights = relative_weights(finite_or(draws.log_weights, -jnp.inf))[0]

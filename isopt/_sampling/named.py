@@ -7,12 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from isopt._core.checks import as_log_weights
+from isopt._core.arrays import shifted
 from isopt._core.control import compiled
 from isopt._core.function import Function, stage
 from isopt._core.pytrees import PyTree
 from isopt._sampling.draws import WeightedDraws
-from isopt._weights.estimators import as_values
 
 
 @compiled()
@@ -28,12 +27,14 @@ def mapped(draws: Any, f: Callable[..., Any] | None = None, args: tuple[Any, ...
             "isopt.sample(key, log_density, result.proposal, num_samples); for arrays, "
             "isopt.WeightedDraws(points, log_weights)."
         )
-    log_weights = as_log_weights(draws.log_weights)
-    points = as_values(draws.points, log_weights.size, "points")
-    draws = dataclasses.replace(draws, points=points, log_weights=log_weights)
-    if f is not None:  # whatever else a subclass holds is about the old points
+    parsed = draws._parsed(exact=True)
+    log_weights = shifted(parsed.log_weights, parsed.offset) if parsed.offset else parsed.log_weights
+    if f is None:
+        draws = dataclasses.replace(draws, points=parsed.values, log_weights=log_weights)
+    else:  # whatever else a subclass holds is about the old points
+        plain = draws._plain()
         draws = WeightedDraws(
-            _apply(draws, stage(f, draws._layout, args, "f")), log_weights, draws.replicates
+            _apply(plain, stage(f, plain._layout, args, "f")), log_weights, draws.replicates
         )
     if "complex" in draws._layout.kinds:
         raise TypeError("The values must be real. Give an f that returns the real and imaginary parts.")

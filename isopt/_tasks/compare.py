@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from isopt._core.checks import as_real
-from isopt._core.control import compiled, is_concrete
+from isopt._core.containers import labels_to_dict
+from isopt._core.control import always, compiled, is_concrete
 from isopt._core.pytrees import epsilon
 from isopt._core.result import Estimate
 from isopt._core.status import combine
@@ -37,7 +38,7 @@ def _together(evidences: list[tuple[Any, ...]]) -> tuple[Array, Array, dict[str,
     return log_z, errors, fields | {"dof": pooled_dof(errors, dofs)}
 
 
-@compiled()
+@compiled(is_trivial=always)
 def _difference(evidences: list[tuple[Any, ...]]) -> Estimate:
     log_z, errors, fields = _together(evidences)
     return Estimate(log_z[0] - log_z[1], norm(errors), **fields)
@@ -65,7 +66,7 @@ def log_bayes_factor(first: Estimate, second: Estimate) -> Estimate:
     return _difference([_evidence_of("first", first), _evidence_of("second", second)])._warn()
 
 
-@compiled("names")
+@compiled("names", is_trivial=always)
 def _probabilities(evidences: list[tuple[Any, ...]], prior: Array, names: tuple[Any, ...] | None) -> Estimate:
     log_z, errors, fields = _together(evidences)
     logits = log_z - jax.lax.stop_gradient(log_z.max()) + jnp.log(prior)
@@ -78,6 +79,12 @@ def _probabilities(evidences: list[tuple[Any, ...]], prior: Array, names: tuple[
         values, stderrs = (dict(zip(names, part, strict=True)) for part in (value, stderr))
         return Estimate(values, stderrs, **fields)
     return Estimate(value, stderr, **fields)
+
+
+def _by_name(prior: Any, names: tuple[Any, ...]) -> Any:
+    """A Series counts by its labels if any of them names a model, and otherwise by position."""
+    labelled = labels_to_dict(prior)
+    return labelled if isinstance(labelled, dict) and set(labelled) & set(names) else prior
 
 
 def model_probabilities(
@@ -106,6 +113,7 @@ def model_probabilities(
             f"results must be a list or a dict of at least one Estimate, but got {results!r:.60}."
         )
     names = tuple(results) if isinstance(results, Mapping) else None
+    prior = prior if names is None else _by_name(prior, names)
     if isinstance(prior, Mapping):
         if names is None or set(prior) != set(names):
             raise ValueError(

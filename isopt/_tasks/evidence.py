@@ -18,7 +18,7 @@ from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import compiled, is_concrete, staged
 from isopt._core.devices import as_mesh
 from isopt._core.function import stage_scalar
-from isopt._core.layout import Layout, lists_to_arrays, point_layout
+from isopt._core.layout import Layout, point_layout
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, finite_or, real_dtype
 from isopt._core.result import Estimate
@@ -27,7 +27,9 @@ from isopt._sampling.reweight import log_z_change
 from isopt._sampling.sobol import Sobol
 from isopt._sampling.source import REPLICATES
 from isopt._weights.bridge import Sides, optimal_bridge
-from isopt._weights.chains import correlation_time, longest_stay
+from isopt._weights.chains import longest_stay
+from isopt._weights.correlation import correlation_time
+from isopt._weights.inputs import as_draws
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import Proposal
 from isopt.proposals._bounded import bounded
@@ -52,15 +54,10 @@ def _first(mask: np.ndarray, layout: Layout) -> str:
 
 def _as_draws(draws: PyTree, chains: bool) -> tuple[Layout, Array]:
     """The layout of one draw, and all of them as `(dim, chain, draw)`."""
-    draws, axes = lists_to_arrays(draws), 2 if chains else 1
-    layout = point_layout(draws, "Each draw", batch_axes=axes)
+    draws = as_draws(draws, chains)
+    layout = point_layout(draws, "Each draw", batch_axes=2)
     leaves = jax.tree.leaves(draws)
-    batch = np.shape(leaves[0])[:axes]
-    if len(batch) < axes or any(np.shape(leaf)[:axes] != batch for leaf in leaves):
-        raise ValueError(
-            f"With chains={chains}, every leaf of draws must start with the same axes "
-            f"{'(chain, draw)' if chains else '(draw,)'}, but draws is like {Layout.of(draws)}."
-        )
+    batch = leaves[0].shape[:2]
     least = max(_MIN_DRAWS, 3 * min(layout.size, MAX_DENSE_DIM))
     if math.prod(batch) < least:
         raise ValueError(
@@ -237,11 +234,12 @@ def evidence(
         log_density: Log prior plus log likelihood at one point, as `log_density(x, *args)`, with all
             their constants.
         draws: Draws from that density in the order they were made, without warm-up: an array or a
-            pytree, with one leading axis on every leaf. At least 64, and 3 for each coordinate.
+            pytree, with one leading axis on every leaf. At least 64, and 3 for each coordinate. Of a
+            DataFrame, a Dataset or ArviZ's DataTree, a point is a dict by name.
         args: Further arguments of `log_density`.
         lower: Lower bounds, broadcastable to one draw. Infinities are allowed.
         upper: Upper bounds.
-        chains: Whether the leading axes are `(chain, draw)`.
+        chains: Whether the leading axes are `(chain, draw)`. Labelled draws show that themselves.
         num_samples: N₂, rounded up to a power of two. By default 16 for each draw, from 2¹⁴ to 2²⁰,
             and fewer in hundreds of dimensions.
         family: "auto", or "normal" to fit nothing richer, which compiles sooner.

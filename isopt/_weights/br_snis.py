@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isopt._core.checks import as_count, as_key, as_log_weights, check_choice
+from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import compiled
 from isopt._core.layout import Layout
+from isopt._core.logs import with_offset
 from isopt._core.pytrees import PyTree, finite_or, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.sums import clean
-from isopt._weights.estimators import as_values, norm, self_normalised, weighted_mean, with_rounding
+from isopt._weights.correlation import Dependence
+from isopt._weights.estimators import is_tiny, norm, self_normalised, weighted_mean, with_rounding
+from isopt._weights.inputs import as_weighted
 from isopt._weights.pools import normalise_pools, pick_candidates, split_weight
 
 _DEFAULT_POOLS = 32  # more remove no more bias, and cost their square
@@ -221,9 +224,22 @@ def bias_reduced_weights(key: Array, log_weights: Array, schedule: Schedule) -> 
     return safe_divide(total, total.sum())
 
 
-@compiled("schedule", is_brief=lambda _, log_weights, *rest: log_weights.size <= 10_000)
-def _br_snis(key: Array, log_weights: Array, values: PyTree, schedule: Schedule) -> Estimate:
-    plain, layout = self_normalised(log_weights, values), Layout.of(values, batch_axes=1)
+def _is_trivial(key: Array, log_weights: Array, values: PyTree, schedule: Schedule, _: int | None) -> bool:
+    steps = schedule.num_reorderings * (log_weights.size + _CHAINS * schedule.num_pools**2)
+    return is_tiny(log_weights, values) and steps < 2**16
+
+
+@compiled(
+    "schedule",
+    "num_chains",
+    is_brief=lambda _, log_weights, *rest: log_weights.size <= 10_000,
+    is_trivial=_is_trivial,
+)
+def _br_snis(
+    key: Array, log_weights: Array, values: PyTree, schedule: Schedule, num_chains: int | None
+) -> Estimate:
+    plain = self_normalised(log_weights, values, False, num_chains)
+    layout = Layout.of(values, batch_axes=1)
     log_weights, rows, _ = clean(log_weights, layout.to_rows(values))
     # The chains' choices have no derivative. Tilting the weights gives that of E[f]: Cov(f, ∇ log w).
     finite = finite_or(log_weights, 0)
@@ -232,7 +248,9 @@ def _br_snis(key: Array, log_weights: Array, values: PyTree, schedule: Schedule)
     has_weight = weights.sum() > 0
     weights = safe_divide(weights, weights.sum())
     mean, deviations = weighted_mean(weights, rows)
-    stderr = jnp.where(has_weight, with_rounding(norm(weights * deviations), mean), jnp.inf)
+    terms = weights * deviations
+    stderr = with_rounding(Dependence.of(terms, num_chains).inflation * norm(terms), mean)
+    stderr = jnp.where(has_weight, stderr, jnp.inf)
     return dataclasses.replace(
         plain,
         value=layout.unravel(jnp.where(has_weight, mean, jnp.nan)),
@@ -250,6 +268,7 @@ def br_snis(
     burn_in: int | None = None,
     reordering: str = "cyclic",
     num_reorderings: int | None = None,
+    chains: bool = False,
 ) -> Estimate:
     """The self-normalised estimate of E[f] with much less bias, from the same independent draws.
 
@@ -269,6 +288,8 @@ def br_snis(
         reordering: "cyclic" takes all k cyclic orders of each random partition into pools, with
             4 chains each, in time M + k². "permutation" is the paper's: one chain for each shuffle.
         num_reorderings: The number of partitions (4 by default), or of shuffles (k by default).
+        chains: Whether the draws come from MCMC, as for `snis`. The error then allows for their
+            correlation, but the part of the bias that it causes remains.
 
     Returns:
         An `Estimate`, with W in `details["weights"]`. Its `log_z`, `ess`, `pareto_k` and `status`
@@ -285,6 +306,7 @@ def br_snis(
         Cardoso, Samsonov, Thin, Moulines and Olsson (2022), BR-SNIS: bias reduced self-normalized
         importance sampling.
     """
-    key, log_weights = as_key(key), as_log_weights(log_weights)
-    schedule = Schedule.of(log_weights.size, pool_size, burn_in, reordering, num_reorderings)
-    return _br_snis(key, log_weights, as_values(values, log_weights.size), schedule)._warn()
+    draws = as_weighted(log_weights, values, chains=chains)
+    schedule = Schedule.of(draws.log_weights.size, pool_size, burn_in, reordering, num_reorderings)
+    result = _br_snis(as_key(key), draws.log_weights, draws.values, schedule, draws.num_chains)
+    return with_offset(result, draws.offset)._warn()

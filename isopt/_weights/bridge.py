@@ -15,15 +15,8 @@ from jax.nn import log_sigmoid, logsumexp, sigmoid
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, first_failure
-from isopt._weights.chains import (
-    MIN_EFFECTIVE,
-    Mean,
-    chain_mean,
-    correlation_time,
-    degrees_of_freedom,
-    is_significant,
-    pooled_dof,
-)
+from isopt._weights.chains import Mean, chain_mean, is_significant, pooled_dof
+from isopt._weights.correlation import MIN_EFFECTIVE, correlation_time, degrees_of_freedom
 from isopt._weights.estimators import norm, with_rounding
 from isopt._weights.replicates import replicate_error
 

@@ -4,49 +4,37 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from isopt._core.checks import as_real
+from isopt._core.arrays import as_logs
+from isopt._core.containers import by_chain
+from isopt._core.control import is_concrete
 from isopt._core.pytrees import safe_divide
+from isopt._weights.correlation import check_axes, correlation_time, degrees_of_freedom
 from isopt._weights.estimators import norm, weighted_mean
 
-MIN_EFFECTIVE = 10  # draws; fewer say too little about their own variance
 
-
-def as_chains(name: str, values: Any, chains: bool, leading: tuple[str, ...] = ()) -> Array:
-    """One number for each draw, as `(*leading, chain, draw)`."""
-    array = as_real(name, values)
-    axes = (*leading, "num_chains", "num_draws") if chains else (*leading, "num_draws")
+def as_chains(
+    name: str, values: Any, chains: bool, leading: tuple[str, ...] = (), offset: float | None = None
+) -> tuple[Array, float]:
+    """One log for each draw, as `(*leading, chain, draw)`, and the constant that `as_logs` took out."""
+    values, labelled = by_chain(values, name, is_chain=chains and getattr(values, "ndim", None) == 1)
+    array, offset = as_logs(values, name, offset)
+    if labelled and leading:
+        array = array.transpose(*range(2, array.ndim), 0, 1)
+    has_chains = bool(chains or labelled)
+    axes = (*leading, "num_chains", "num_draws") if has_chains else (*leading, "num_draws")
     if array.ndim != len(axes):
         raise ValueError(
             f"With chains={chains}, {name} must have shape ({', '.join(axes)}), but has shape {array.shape}."
         )
-    array = array if chains else array[..., None, :]
+    array = array if has_chains else array[..., None, :]
     if array.shape[-2] * array.shape[-1] < 2:
         raise ValueError(f"{name} must hold at least 2 draws, but holds {array.shape[-2] * array.shape[-1]}.")
-    return array
-
-
-def correlation_time(terms: Array) -> Array:
-    """How many draws of `(..., chain, draw)` terms are worth one independent draw: at least 1.
-
-    Geyer's (1992) initial monotone sequence. All chains share one centre, so chains that disagree
-    look correlated at every lag.
-    """
-    *batch, chains, length = terms.shape
-    if length < 2:
-        return jnp.ones(batch)
-    # Shift first: the rounding of a nearly constant series' mean would pass for correlation.
-    terms = jax.lax.stop_gradient(terms - terms[..., :1, :1])
-    centred = terms - terms.mean((-2, -1), keepdims=True)
-    centred = safe_divide(centred, jnp.abs(centred).max((-2, -1), keepdims=True))
-    size = 2 << (length - 1).bit_length()
-    spectrum = jnp.fft.rfft(centred, size)
-    covariances = jnp.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(-2), size)[..., : length // 2 * 2]
-    pairs = safe_divide(covariances, covariances[..., :1]).reshape(*batch, -1, 2).sum(-1)
-    time = 2 * jax.lax.cummin(jnp.maximum(pairs, 0), axis=len(batch)).sum(-1) - 1
-    # Centring on the chains' own mean hides a part of the correlation.
-    return jnp.clip(time * (1 + 4 * (time - 1) / (chains * length)), 1, chains * length)
+    if chains and not labelled and is_concrete(array):
+        check_axes(np.moveaxis(np.asarray(array), (-2, -1), (0, 1)), name)
+    return array, offset
 
 
 def longest_stay(points: Array) -> Array:
@@ -55,11 +43,6 @@ def longest_stay(points: Array) -> Array:
     steps = jnp.arange(1, points.shape[-1])
     last_move = jax.lax.cummax(jnp.where(has_moved, steps, 0), axis=1)
     return 1 + (steps - last_move).max(initial=0)
-
-
-def degrees_of_freedom(count: Any, time: Array) -> Array:
-    """Of a variance that was summed over lags, which makes it noisier than that of independent draws."""
-    return jnp.maximum((count - 1) / (2 * time - 1), 1)
 
 
 def pooled_dof(errors: Array, dofs: Any) -> Array:

@@ -1,34 +1,39 @@
 """Estimates from log weights and values that the user already has."""
 
-import dataclasses
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from isopt._core.checks import as_log_weights, as_real, check_choice
+from isopt._core.arrays import as_logs
+from isopt._core.checks import check_choice
 from isopt._core.control import compiled
-from isopt._core.layout import Layout, lists_to_arrays
+from isopt._core.layout import Layout
+from isopt._core.logs import is_unresolved, log_z_as_value, with_offset
 from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure, warn_unless_ok
 from isopt._core.sums import clean
+from isopt._weights.correlation import Dependence
+from isopt._weights.inputs import Weighted, as_weighted
 from isopt._weights.tails import diagnose_terms
 
 
-def as_values(values: PyTree, num_samples: int, name: str = "values") -> PyTree:
-    """A pytree whose every leaf has the samples on axis 0."""
-    values = lists_to_arrays(values)
-    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(values)]
-    if not shapes or any(shape[:1] != (num_samples,) for shape in shapes):
-        raise ValueError(
-            f"{name} must have {num_samples} samples on axis 0, one for each log weight, "
-            f"but is like {Layout.of(values)}."
-        )
-    return values
+def _size(arguments: PyTree) -> int:
+    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments))
+
+
+def is_small(*arguments: PyTree) -> bool:
+    """Whether a kernel on these arrays runs in less time than it compiles."""
+    return _size(arguments) < 2**20
+
+
+def is_tiny(*arguments: PyTree) -> bool:
+    """Whether a kernel on these arrays takes milliseconds, however badly it is compiled."""
+    return _size(arguments) < 2**15
 
 
 def relative_weights(log_weights: Array) -> tuple[Array, Array]:
@@ -67,11 +72,12 @@ def weighted_mean(weights: Array, rows: Array) -> tuple[Array, Array]:
     return centre + correction, deviations - correction[..., None]
 
 
-def _log_mean(weights: Array, reference: Array) -> tuple[Array, Array]:
+def _log_mean(weights: Array, reference: Array, inflation: ArrayLike) -> tuple[Array, Array]:
     """log Ẑ and its error. Σ(w̄ − 1/N)² is 1/ESS − 1/N without the cancellation."""
     total, count = weights.sum(), weights.size
     log_z = jnp.where(total > 0, reference + jnp.log(jnp.where(total > 0, total, 1) / count), -jnp.inf)
-    stderr = with_rounding(norm(safe_divide(weights, total) - 1 / count), 1 + jnp.abs(finite_or(log_z, 0)))
+    stderr = norm(safe_divide(weights, total) - 1 / count) * inflation
+    stderr = with_rounding(stderr, 1 + jnp.abs(finite_or(log_z, 0)))
     return log_z, jnp.where(total > 0, stderr, jnp.inf)
 
 
@@ -86,8 +92,10 @@ def _jackknife(normalised: Array, deviations: Array) -> Array:
     return (count - 1) / count * (rest + top)
 
 
-@compiled("jackknife")
-def self_normalised(log_weights: Array, values: PyTree, jackknife: bool = False) -> Estimate:
+@compiled("jackknife", "num_chains", is_brief=is_small, is_trivial=is_tiny)
+def self_normalised(
+    log_weights: Array, values: PyTree, jackknife: bool = False, num_chains: int | None = None
+) -> Estimate:
     """`snis` without its checks and its warning."""
     layout = Layout.of(values, batch_axes=1)
     log_weights, rows, invalid = clean(log_weights, layout.to_rows(values))
@@ -96,13 +104,18 @@ def self_normalised(log_weights: Array, values: PyTree, jackknife: bool = False)
     mean, deviations = weighted_mean(normalised, rows)
     terms, num_invalid = normalised * deviations, invalid.sum(dtype=real_dtype())
     no_hits = jnp.all(rows == 0) & (layout.size > 0)
-    diagnosis = diagnose_terms(jnp.vstack([normalised, terms]), num_invalid, no_hits=no_hits)
+    all_terms = jnp.vstack([normalised, terms])
+    diagnosis = diagnose_terms(all_terms, num_invalid, no_hits=no_hits)
+    dependence = Dependence.of(all_terms, num_chains)
     if jackknife:
         mean += _jackknife(normalised, deviations)
-    log_z, log_z_stderr = _log_mean(weights, reference)
+    log_z, log_z_stderr = _log_mean(weights, reference, dependence.inflation[0])
     has_weight = weights.sum() > 0
-    stderr = with_unseen(with_rounding(norm(terms), mean), rows, diagnosis.ess)
-    return Estimate(
+    stderr = with_rounding(dependence.inflation[1:] * norm(terms), mean)
+    stderr = with_unseen(stderr, rows, diagnosis.ess / dependence.longest)
+    # Rounded so coarsely, the weights describe another target. The error of log Z allows for that.
+    is_blurred = is_unresolved(reference) & (layout.size > 0)
+    result = Estimate(
         value=layout.unravel(jnp.where(has_weight, mean, jnp.nan)),
         stderr=layout.unravel_errors(jnp.where(has_weight, stderr, jnp.inf)),
         num_evaluations=jnp.asarray(weights.size, real_dtype()),
@@ -110,22 +123,29 @@ def self_normalised(log_weights: Array, values: PyTree, jackknife: bool = False)
         log_z_stderr=log_z_stderr,
         dof=jnp.maximum(diagnosis.ess - 1, 1),
         num_invalid=num_invalid,
-        **diagnosis._asdict(),
+        status=combine(diagnosis.status, first_failure((is_blurred, Status.UNRESOLVED_DENSITY))),
+        ess=diagnosis.ess,
+        pareto_k=diagnosis.pareto_k,
     )
+    return dependence.applied_to(result)
 
 
-def snis(log_weights: Any, values: PyTree, *, method: str = "plain") -> Estimate:
+def snis(log_weights: Any, values: PyTree, *, method: str = "plain", chains: bool = False) -> Estimate:
     """The self-normalised estimate of E[f], for a target known up to a constant.
 
     With w̄ the weights normalised to sum 1, Î = Σ w̄ f, and its squared error is Σ w̄² (f − Î)².
-    That error holds for independent draws. A draw with log weight −inf is ignored, whatever its value.
-    An output that is zero at every draw, while others are not, gets the error 1.5/ESS.
+    For chains it is multiplied by the correlation time of the terms w̄ (f − Î). A draw with log
+    weight −inf is ignored, whatever its value. An output that is zero at every draw, while others
+    are not, gets the error 1.5/ESS.
 
     Args:
         log_weights: log π − log q, shape `(N,)`.
         values: f at the draws: an array or a pytree, with the samples on axis 0.
         method: "plain", or "jackknife" for N·Î − (N − 1)·mean Î₋ᵢ, which removes the bias of
             order 1/N in O(N) time.
+        chains: Whether the draws come from MCMC, in the order they were made. The leading axes are
+            then `(chain, draw)`, or `(draw,)` for one chain. Draws whose labels name their chains, as
+            ArviZ's do, count as chains anyway.
 
     Examples:
         >>> import jax.numpy as jnp, isopt
@@ -136,12 +156,13 @@ def snis(log_weights: Any, values: PyTree, *, method: str = "plain") -> Estimate
         Owen (2013), Monte Carlo theory, methods and examples, section 9.2.
     """
     check_choice("method", method, ("plain", "jackknife"))
-    log_weights = as_log_weights(log_weights)
-    return self_normalised(log_weights, as_values(values, log_weights.size), method == "jackknife")._warn()
+    draws = as_weighted(log_weights, values, chains=chains)
+    result = self_normalised(draws.log_weights, draws.values, method == "jackknife", draws.num_chains)
+    return with_offset(result, draws.offset)._warn()
 
 
-@compiled()
-def standard(log_weights: Array, values: PyTree, log_z: Array) -> Estimate:
+@compiled("num_chains", is_brief=is_small, is_trivial=is_tiny)
+def standard(log_weights: Array, values: PyTree, log_z: Array, num_chains: int | None = None) -> Estimate:
     """`importance` without its checks and its warning."""
     layout, count = Layout.of(values, batch_axes=1), log_weights.size
     log_weights, rows, invalid = clean(log_weights, layout.to_rows(values))
@@ -151,7 +172,8 @@ def standard(log_weights: Array, values: PyTree, log_z: Array) -> Estimate:
     references = finite_or(references, finite_or(jax.lax.stop_gradient(log_weights).max(), 0))
     terms = rows * jnp.exp(jnp.minimum(log_weights - references[:, None], 80))
     mean, deviations = weighted_mean(jnp.full(count, 1 / count), terms)
-    stderr = norm(deviations) / math.sqrt(count * max(count - 1, 1))
+    dependence = Dependence.of(terms, num_chains)
+    stderr = dependence.inflation * norm(deviations) / math.sqrt(count * max(count - 1, 1))
     stderr = with_rounding(stderr, mean * (1 + jnp.abs(references - log_z)))
     # In two halves, since the factor alone may overflow where the product does not.
     half = jnp.exp((references - log_z) / 2)
@@ -159,7 +181,7 @@ def standard(log_weights: Array, values: PyTree, log_z: Array) -> Estimate:
     all_terms = jnp.vstack([relative_weights(log_weights)[0], terms])
     diagnosis = diagnose_terms(all_terms, num_invalid, no_hits=jnp.all(rows == 0), judge_weights=False)
     out_of_range = jnp.any(~jnp.isfinite(value) | ((value == 0) & (mean != 0)))
-    return Estimate(
+    result = Estimate(
         value=layout.unravel(value),
         stderr=layout.unravel_errors(stderr * half * half),
         status=combine(diagnosis.status, first_failure((out_of_range, Status.OUT_OF_RANGE))),
@@ -169,17 +191,19 @@ def standard(log_weights: Array, values: PyTree, log_z: Array) -> Estimate:
         dof=jnp.asarray(max(count - 1, 1), real_dtype()),
         num_invalid=num_invalid,
     )
+    return dependence.applied_to(result)
 
 
-def importance(log_weights: Any, values: PyTree, *, log_z: Any = 0.0) -> Estimate:
+def importance(log_weights: Any, values: PyTree, *, log_z: Any = 0.0, chains: bool = False) -> Estimate:
     """The standard, unbiased estimate of E[f], for a target whose normalising constant is known.
 
-    Î = mean(w f) / Z, with the usual standard error of a mean of independent terms.
+    Î = mean(w f) / Z, with the usual standard error of a mean.
 
     Args:
         log_weights: log π − log q, shape `(N,)`.
         values: f at the draws: an array or a pytree, with the samples on axis 0.
         log_z: The log of ∫π.
+        chains: Whether the draws come from MCMC, as for `snis`.
 
     Examples:
         >>> import jax, isopt
@@ -190,17 +214,19 @@ def importance(log_weights: Any, values: PyTree, *, log_z: Any = 0.0) -> Estimat
     References:
         Owen (2013), Monte Carlo theory, methods and examples, section 9.1.
     """
-    log_weights, log_z = as_log_weights(log_weights), as_real("log_z", log_z)
+    log_z, offset = as_logs(log_z, "log_z")
     if log_z.shape != ():
         raise ValueError(f"log_z must be a scalar, but has shape {log_z.shape}.")
-    return standard(log_weights, as_values(values, log_weights.size), log_z)._warn()
+    draws = as_weighted(log_weights, values, chains=chains, offset=offset)
+    return standard(draws.log_weights, draws.values, log_z, draws.num_chains)._warn()
 
 
-def log_normalizer(log_weights: Any) -> Estimate:
+def log_normalizer(log_weights: Any, *, chains: bool = False) -> Estimate:
     """The estimate log Ẑ = log mean(w), whose squared error is 1/ESS − 1/N for independent draws.
 
     Args:
         log_weights: log π − log q, shape `(N,)`, with q normalised.
+        chains: Whether the draws come from MCMC, as for `snis`.
 
     Examples:
         >>> import jax.numpy as jnp, isopt
@@ -210,8 +236,12 @@ def log_normalizer(log_weights: Any) -> Estimate:
     References:
         Owen (2013), Monte Carlo theory, methods and examples, section 9.2.
     """
-    result = self_normalised(as_log_weights(log_weights), ())
-    return dataclasses.replace(result, value=result.log_z, stderr=result.log_z_stderr)._warn()
+    return log_mean_weight(as_weighted(log_weights, chains=chains))._warn()
+
+
+def log_mean_weight(draws: Weighted) -> Estimate:
+    """`log_normalizer` without its checks and its warning."""
+    return log_z_as_value(self_normalised(draws.log_weights, (), False, draws.num_chains), draws.offset)
 
 
 def weight_status(log_weights: Array) -> Array:
@@ -222,20 +252,24 @@ def weight_status(log_weights: Array) -> Array:
     )
 
 
-@compiled()
-def effective_size(log_weights: Array) -> tuple[Array, Array]:
+@compiled("num_chains", is_brief=is_small, is_trivial=is_tiny)
+def effective_size(log_weights: Array, num_chains: int | None = None) -> tuple[Array, Array]:
     """`ess` without its checks, and the status of the weights."""
     weights, _ = relative_weights(finite_or(log_weights, -jnp.inf))
     status = weight_status(log_weights)
-    size = safe_divide(weights.sum() ** 2, (weights**2).sum())
+    size = (
+        safe_divide(weights.sum() ** 2, (weights**2).sum()) / Dependence.of(weights[None], num_chains).longest
+    )
     return jnp.where(status == Status.NOT_FINITE, jnp.nan, size), status
 
 
-def ess(log_weights: Any) -> Array:
+def ess(log_weights: Any, *, chains: bool = False) -> Array:
     """The effective sample size (Σw)² / Σw². It is 0 without a positive weight, and NaN after a NaN or +inf.
 
     Args:
         log_weights: Shape `(N,)`, up to an additive constant.
+        chains: Whether the draws come from MCMC, as for `snis`. The size is then divided by the
+            correlation time of the weights. That of `snis` also sees the values.
 
     Examples:
         >>> import jax.numpy as jnp, isopt
@@ -245,6 +279,7 @@ def ess(log_weights: Any) -> Array:
     References:
         Kong (1992), A note on importance sampling using standardized weights.
     """
-    size, status = effective_size(as_log_weights(log_weights))
+    draws = as_weighted(log_weights, chains=chains)
+    size, status = effective_size(draws.log_weights, draws.num_chains)
     warn_unless_ok(status)
     return size

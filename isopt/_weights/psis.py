@@ -1,20 +1,23 @@
 """Pareto-smoothed importance weights."""
 
+import contextlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from isopt._core.checks import as_log_weights
+from isopt._core.arrays import shifted
 from isopt._core.control import compiled
 from isopt._core.pytrees import finite_or, tiny
 from isopt._core.status import warn_unless_ok
-from isopt._weights.estimators import weight_status
+from isopt._weights.estimators import is_small, is_tiny, weight_status
+from isopt._weights.inputs import as_weighted
 from isopt._weights.tails import MIN_TAIL, fit_pareto, tail_index, tail_length
 
 
-@compiled()
+@compiled(is_brief=is_small, is_trivial=is_tiny)
 def _smooth(log_weights: Array) -> tuple[Array, Array, Array]:
     top_logs, where = jax.lax.top_k(finite_or(log_weights, -jnp.inf), tail_length(log_weights.size) + 1)
     reference = finite_or(top_logs[0], 0)
@@ -35,7 +38,7 @@ def _smooth(log_weights: Array) -> tuple[Array, Array, Array]:
     return log_weights.at[where[:-1]].set(tail), reported, status
 
 
-def psis(log_weights: Any) -> tuple[Array, Array]:
+def psis(log_weights: Any, *, chains: bool = False) -> tuple[Array, Array]:
     """Pareto-smoothed log weights, and the tail index k.
 
     The largest M = ⌈min(N/5, 3√N)⌉ weights are replaced by the quantiles of a generalised Pareto
@@ -46,7 +49,9 @@ def psis(log_weights: Any) -> tuple[Array, Array]:
     0 for a flat tail, and large for a lone spike. A NaN or +inf, or no positive weight, gives k = inf.
 
     Args:
-        log_weights: Shape `(N,)`, up to an additive constant.
+        log_weights: Shape `(N,)`, up to an additive constant. If they are float64, and so large that
+            float32 would blur them, the smoothed ones come back as float64 in NumPy.
+        chains: Whether they have shape `(chain, draw)`. All chains share one fit, and keep their shape.
 
     Examples:
         >>> import jax, isopt
@@ -58,6 +63,11 @@ def psis(log_weights: Any) -> tuple[Array, Array]:
     References:
         Vehtari, Simpson, Gelman, Yao and Gabry (2024), Pareto smoothed importance sampling, JMLR 25.
     """
-    smoothed, k, status = _smooth(as_log_weights(log_weights))
+    draws = as_weighted(log_weights, chains=chains)
+    with jax.core.eval_context() if draws.offset else contextlib.nullcontext():
+        smoothed, k, status = _smooth(draws.log_weights)
     warn_unless_ok(status)
-    return smoothed, k
+    if draws.offset:
+        smoothed = shifted(smoothed, draws.offset)
+    # A table's column keeps its rows, and a DataArray comes back as (chain, draw).
+    return smoothed if np.ndim(log_weights) == 1 else smoothed.reshape(draws.num_chains, -1), k

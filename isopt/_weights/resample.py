@@ -11,7 +11,7 @@ from isopt._core.checks import as_count, as_key, as_log_weights, check_choice
 from isopt._core.control import compiled, is_concrete
 from isopt._core.pytrees import finite_or, safe_divide
 from isopt._core.status import describe
-from isopt._weights.estimators import relative_weights, weight_status
+from isopt._weights.estimators import effective_size, is_small, relative_weights, weight_status
 
 _METHODS = ("systematic", "stratified", "multinomial", "without_replacement")
 
@@ -42,7 +42,11 @@ def locate(weights: Array, coarse: Array, fine: Array) -> Array:
     return index
 
 
-@compiled("num_samples", "method")
+def _is_brief(key: Array, log_weights: Array, num_samples: int, method: str = "") -> bool:
+    return is_small(log_weights) and num_samples < 2**17
+
+
+@compiled("num_samples", "method", is_brief=_is_brief)
 def draw_indices(key: Array, log_weights: Array, num_samples: int, method: str = "systematic") -> Array:
     """`resample` without its checks."""
     usable = weight_status(log_weights) == 0
@@ -87,8 +91,8 @@ def resample(key: Array, log_weights: Any, num_samples: int, *, method: str = "s
     num_samples = as_count("num_samples", num_samples, maximum=2**31 - 1)
     available = log_weights.size
     if is_concrete(log_weights):
-        with jax.ensure_compile_time_eval():
-            if status := weight_status(log_weights):
+        with jax.core.eval_context():
+            if status := int(effective_size(log_weights)[1]):
                 raise ValueError(f"Cannot resample. {describe(status)}")
         available = int(np.isfinite(np.asarray(log_weights)).sum())
     if method == "without_replacement" and num_samples > available:

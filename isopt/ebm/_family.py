@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from isopt._core.arrays import unpacked
 from isopt._core.box import Box
 from isopt._core.checks import as_args, as_count, as_real
 from isopt._core.function import Function, stage_scalar
 from isopt._core.harmless import harmless_points
-from isopt._core.layout import Layout, lists_to_arrays
+from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, pytree
 from isopt._core.result import Estimate
 from isopt._sampling.sobol import Sobol
@@ -24,7 +25,7 @@ from isopt.proposals._base import Proposal
 
 def as_parameters(name: str, theta: PyTree) -> PyTree:
     """A non-empty pytree of real arrays."""
-    theta = jax.tree.map(lambda leaf: as_real(name, leaf), lists_to_arrays(theta))
+    theta = jax.tree.map(lambda leaf: as_real(name, leaf), unpacked(theta, name))
     if not any(leaf.size for leaf in jax.tree.leaves(theta)):
         raise ValueError(f"{name} must hold at least one number, but got {theta!r:.60}.")
     return theta

@@ -13,9 +13,10 @@ from jax import Array
 from isopt._adaptation.adapt import as_optimizer
 from isopt._adaptation.fit import fit_target
 from isopt._adaptation.target import Target
+from isopt._core.arrays import as_tree
 from isopt._core.checks import as_count, as_key, as_tolerance, check_finite
 from isopt._core.control import is_concrete, is_eager, repeat_while
-from isopt._core.layout import Layout, lists_to_arrays, point_layout
+from isopt._core.layout import Layout, point_layout
 from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
@@ -81,7 +82,7 @@ def maximum_likelihood(
     References:
         Geyer and Thompson (1992), Constrained Monte Carlo maximum likelihood for dependent data.
     """
-    key, theta, data = as_key(key), as_parameters("theta", theta), lists_to_arrays(data)
+    key, theta, data = as_key(key), as_parameters("theta", theta), as_tree(data, "data")
     count_of("data", data, "the observations")
     given = None if proposal is None else as_proposal(proposal)
     points = point_layout(data, "Each of data", batch_axes=1) if given is None else given.layout

@@ -67,7 +67,7 @@ def to_arviz(
     arviz_base, key, values = require("arviz_base", "arviz"), as_key(key), mapped(draws, f, args)
     if not is_concrete((key, values)):
         raise TypeError("to_arviz makes arrays on the host, so call it outside jit and vmap.")
-    weighted, result = _variables(values.points), jax.device_get(mapped(draws).expect(f, args=args))
+    weighted, result = _variables(values.points), jax.device_get(draws.expect(f, args=args))
     count = max(round(float(result.ess)), 1) if num_samples is None else as_count("num_samples", num_samples)
     groups = {
         "posterior": _variables(values.resample(key, count)),

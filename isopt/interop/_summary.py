@@ -107,7 +107,7 @@ def summary(
     if not levels.size or (is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1))):
         raise ValueError(f"levels must be one or more numbers between 0 and 1, but got {levels}.")
     values = mapped(draws, f, args)
-    mean, sd = mapped(draws).expect(f, args=args), _standard_deviation(values)
+    mean, sd = draws.expect(f, args=args), _standard_deviation(values._plain())
     assert mean.ess is not None
     quantiles = values.quantile(levels)
     return Summary(mean.value, mean.stderr, sd, quantiles, jnp.asarray(levels), mean.ess, mean.status)

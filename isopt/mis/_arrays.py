@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from isopt._core.arrays import as_exact_real, as_logs, offset_of, shifted
 from isopt._core.checks import as_log_weights, as_real
 from isopt._core.control import compiled, is_concrete
 from isopt._core.layout import Layout
+from isopt._core.logs import with_offset
 from isopt._core.pytrees import PyTree, finite_or, safe_divide
 from isopt._core.result import Estimate
 from isopt._sampling.standard import as_log_z
-from isopt._weights.estimators import as_values
+from isopt._weights.inputs import as_values
 from isopt.mis._audit import matters, verdict
 from isopt.mis._design import as_shares
 from isopt.mis._heuristics import Heuristic
@@ -82,11 +84,13 @@ def weights(
     References:
         Veach and Guibas (1995), Optimally combining sampling techniques for Monte Carlo rendering.
     """
-    rule, log_probs = Heuristic.of(heuristic, power, cutoff, strata), as_real("log_probs", log_probs)
+    rule = Heuristic.of(heuristic, power, cutoff, strata)
+    log_probs = as_exact_real(log_probs, "log_probs")
     if log_probs.shape[-1:] in ((), (0,)):
         raise ValueError(
             f"log_probs must have the proposals on its last axis, but has shape {log_probs.shape}."
         )
+    log_probs = as_logs(log_probs, "log_probs", offset_of(log_probs, axis=-1))[0]
     size = log_probs.shape[-1]
     counts = as_shares("counts", np.ones(size) if counts is None else counts, size)
     strata = None if strata is None else _as_indices("strata", strata, log_probs.shape[:-1], size)
@@ -162,8 +166,9 @@ def pool(
         Owen and Zhou (2000), Safe and effective importance sampling.
     """
     rule = Heuristic.of(heuristic, power, cutoff, strata)
-    log_densities = as_log_weights(log_densities, "log_densities")
-    count, log_probs = log_densities.size, as_real("log_probs", log_probs)
+    log_densities = as_exact_real(log_densities, "log_densities")
+    log_probs = as_exact_real(log_probs, "log_probs")
+    count = as_log_weights(log_densities, "log_densities").size
     if log_probs.ndim != 2 or len(log_probs) != count or log_probs.size == 0:
         raise ValueError(
             f"log_probs must have shape ({count}, K), a row for each draw and a column for each proposal, "
@@ -172,4 +177,11 @@ def pool(
     sources = _as_indices("sources", sources, (count,), log_probs.shape[1])
     strata = None if strata is None else _as_indices("strata", strata, (count,), log_probs.shape[1])
     values = as_values(values, count)
-    return _pool(log_densities, log_probs, sources, values, rule, strata, as_log_z(log_z))._warn()
+    # Only ratios matter, so each draw's densities may lose a constant of their own.
+    log_probs, row_offsets = as_logs(log_probs, "log_probs", offset_of(log_probs, axis=1))
+    if np.any(row_offsets):
+        log_densities = shifted(log_densities, -row_offsets[:, 0])
+    log_z, offset = (None, None) if log_z is None else as_logs(log_z, "log_z")
+    log_densities, offset = as_logs(log_densities, "log_densities", offset)
+    result = _pool(log_densities, log_probs, sources, values, rule, strata, as_log_z(log_z))
+    return with_offset(result, offset)._warn()

@@ -11,8 +11,10 @@ from jax import Array
 from scipy import special
 
 from isopt._core import status
+from isopt._core.arrays import as_tree
+from isopt._core.containers import check_aligned
 from isopt._core.control import always, compiled, is_concrete
-from isopt._core.layout import Layout, lists_to_arrays
+from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, matmul, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, first_failure
@@ -149,7 +151,9 @@ def combine(estimates: PyTree, stderr: PyTree = None, *, cov: Any = None, weight
         return _from_estimates(estimates, fixed)._warn()
     if (stderr is None) == (cov is None):
         raise ValueError("Values need either stderr or cov, and not both.")
-    values, stderr = lists_to_arrays((estimates, stderr))
+    check_aligned(estimates, stderr, ("estimates", "stderr"))
+    values = as_tree(estimates, "estimates")
+    stderr = as_tree(stderr, "stderr")
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(values)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(

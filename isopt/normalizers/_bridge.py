@@ -9,29 +9,33 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from isopt._core.arrays import as_logs, lists_to_arrays, shifted, unpacked
 from isopt._core.checks import as_count, as_real
+from isopt._core.containers import by_chain
 from isopt._core.control import compiled
-from isopt._core.layout import lists_to_arrays
+from isopt._core.logs import log_z_as_value
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._weights.bridge import Sides, optimal_bridge
 from isopt._weights.chains import as_chains, pooled_dof
-from isopt._weights.estimators import norm
-from isopt.normalizers._means import as_estimate, is_small, log_mean
+from isopt._weights.estimators import is_small, is_tiny, norm
+from isopt.normalizers._means import as_estimate, log_mean
 
 
-def _as_sides(name: str, pair: Any, ratios: Sides, chains: bool) -> Sides:
+def _as_sides(name: str, pair: Any, ratios: Sides, has_chains: bool, offset: float | None = None) -> Sides:
+    """A pair like the ratios, less one constant."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair: an array like at_target, and one like at_proposal.")
-    target, proposal = (as_real(name, part) for part in pair)
-    expected = ratios.target.shape[not chains :], ratios.proposal.shape
+    target, offset = as_logs(by_chain(pair[0], name)[0], name, offset)
+    proposal = as_logs(pair[1], name, offset)[0]
+    expected = ratios.target.shape[not has_chains :], ratios.proposal.shape
     if (target.shape, proposal.shape) != expected:
         raise ValueError(f"{name} must have shapes {expected}, but has {(target.shape, proposal.shape)}.")
     return Sides(target.reshape(ratios.target.shape), proposal)
 
 
-@compiled("max_iterations", is_brief=is_small)
+@compiled("max_iterations", is_brief=is_small, is_trivial=is_tiny)
 def _bridge(ratios: Sides, middle: Sides | None, max_iterations: int) -> Estimate:
     best = optimal_bridge(ratios, max_iterations if middle is None else 100)[0]
     if middle is None:
@@ -97,17 +101,23 @@ def bridge(
     References:
         Meng and Wong (1996), Simulating ratios of normalizing constants via a simple identity.
     """
-    ratios = Sides(as_chains("at_target", at_target, chains), as_real("at_proposal", at_proposal))
+    target, offset = as_chains("at_target", at_target, chains)
+    ratios = Sides(target, as_logs(at_proposal, "at_proposal", offset)[0])
+    chains = chains or by_chain(at_target, "at_target")[1] is not None
     if ratios.proposal.ndim != 1 or ratios.proposal.size < 2:
         raise ValueError(
             f"at_proposal must be a vector of at least 2, but has shape {ratios.proposal.shape}."
         )
     if mirrored is not None:
-        ratios = Sides(*map(_log_average, ratios, _as_sides("mirrored", mirrored, ratios, chains)))
+        ratios = Sides(*map(_log_average, ratios, _as_sides("mirrored", mirrored, ratios, chains, offset)))
     if callable(log_bridge):
-        log_bridge = log_bridge(ratios.target if chains else ratios.target[0]), log_bridge(ratios.proposal)
+        sides = ratios.target if chains else ratios.target[0], ratios.proposal
+        if offset:  # the function expects the ratios as they were given
+            sides = shifted(sides[0], offset), shifted(sides[1], offset)
+        log_bridge = tuple(map(log_bridge, sides))
     middle = None if log_bridge is None else _as_sides("log_bridge", log_bridge, ratios, chains)
-    return _bridge(ratios, middle, as_count("max_iterations", max_iterations, 1, 2**30))._warn()
+    result = _bridge(ratios, middle, as_count("max_iterations", max_iterations, 1, 2**30))
+    return log_z_as_value(result, offset)._warn()
 
 
 def _log_average(first: Array, second: Array) -> Array:
@@ -141,4 +151,6 @@ def symmetrize(log_density: Callable[..., Any], centre: PyTree) -> Callable[...,
     if not callable(log_density):
         raise TypeError(f"log_density must be a function of one point, but got {log_density!r:.60}.")
     density = log_density if isinstance(log_density, Partial) else Partial(log_density)
-    return Partial(_symmetric, density, jax.tree.map(lambda c: as_real("centre", c), lists_to_arrays(centre)))
+    return Partial(
+        _symmetric, density, jax.tree.map(lambda c: as_real("centre", c), unpacked(centre, "centre"))
+    )

@@ -1,21 +1,25 @@
 """log Z from draws at a ladder of temperatures, each from prior × likelihood^β."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from isopt._core.checks import as_log_weights
+from isopt._core.checks import as_vector
 from isopt._core.control import compiled, is_concrete
+from isopt._core.logs import add_offset, log_z_as_value
 from isopt._core.pytrees import finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, first_failure
 from isopt._weights.bridge import log_z_estimate
-from isopt._weights.chains import MIN_EFFECTIVE, Mean, as_chains, chain_mean, pooled_dof
-from isopt._weights.estimators import norm, weighted_mean, with_rounding
-from isopt.normalizers._means import is_ill_weighted, is_small, log_mean
+from isopt._weights.chains import Mean, as_chains, chain_mean, pooled_dof
+from isopt._weights.correlation import MIN_EFFECTIVE
+from isopt._weights.estimators import is_small, is_tiny, norm, weighted_mean, with_rounding
+from isopt.normalizers._means import is_ill_weighted, log_mean
 
 _SIGMAS = 6  # by which a mean must be off for that to be no chance, on a ladder of any length
 _MAX_OVERSHOOT = 20  # times the share of draws that should lie above all those of the temperature below
@@ -23,7 +27,7 @@ _MAX_OVERSHOOT = 20  # times the share of draws that should lie above all those 
 
 def as_betas(betas: Any, name: str = "betas") -> Array:
     """Inverse temperatures that include 0 and 1, in any order."""
-    betas = as_log_weights(betas, name)
+    betas = as_vector(name, betas)
     host = np.asarray(betas) if is_concrete(betas) else None
     if betas.size < 2 or (host is not None and (host.min(), host.max()) != (0, 1)):
         raise ValueError(
@@ -33,15 +37,24 @@ def as_betas(betas: Any, name: str = "betas") -> Array:
     return betas
 
 
-def as_ladder(betas: Any, log_likelihoods: Any, chains: bool) -> tuple[Array, Array]:
-    """The temperatures, and the log likelihoods as `(temperature, chain, draw)`."""
+def as_ladder(betas: Any, log_likelihoods: Any, chains: bool) -> tuple[Array, Array, float]:
+    """The temperatures, the log likelihoods as `(temperature, chain, draw)`, and their `offset_of`."""
     betas = as_betas(betas)
-    values = as_chains("log_likelihoods", log_likelihoods, chains, ("num_temperatures",))
+    values, offset = as_chains("log_likelihoods", log_likelihoods, chains, ("num_temperatures",))
     if len(values) != betas.size:
         raise ValueError(
             f"log_likelihoods must have {betas.size} rows, one for each of betas, but has {len(values)}."
         )
-    return betas, values
+    return betas, values, offset
+
+
+def _restored(result: Estimate, offset: float, **shifts: ArrayLike) -> Estimate:
+    """With the log likelihood's constant given back to log Z, and its shares to some of the details."""
+    assert result.details is not None
+    details = result.details | {
+        name: add_offset(result.details[name], shift) for name, shift in shifts.items()
+    }
+    return dataclasses.replace(log_z_as_value(result, offset), details=details)
 
 
 def in_order(betas: Array, values: Array) -> tuple[Array, Array, Array]:
@@ -119,7 +132,7 @@ def _overshoots(values: Array, largest_weights: Array, sizes: Array) -> Array:
     return jnp.any(shares > _MAX_OVERSHOOT * largest_weights / jnp.minimum(sizes[:-1], sizes[1:]))
 
 
-@compiled(is_brief=is_small)
+@compiled(is_brief=is_small, is_trivial=is_tiny)
 def _thermodynamic(betas: Array, values: Array) -> Estimate:
     betas, values, status = in_order(betas, values)
     curve, weights = curve_of(values.reshape(betas.size, -1)), trapezoid_weights(betas)
@@ -169,10 +182,11 @@ def thermodynamic(betas: Any, log_likelihoods: Any, *, chains: bool = False) -> 
     References:
         Friel, Hurn and Wyse (2014), Improving power posterior estimation of statistical evidence.
     """
-    return _thermodynamic(*as_ladder(betas, log_likelihoods, chains))._warn()
+    betas, values, offset = as_ladder(betas, log_likelihoods, chains)
+    return _restored(_thermodynamic(betas, values), offset, mean=offset)._warn()
 
 
-@compiled(is_brief=is_small)
+@compiled(is_brief=is_small, is_trivial=is_tiny)
 def _stepping_stones(betas: Array, values: Array) -> Estimate:
     betas, values, status = in_order(betas, values)
     widths, level = jnp.diff(betas)[:, None, None], jax.lax.stop_gradient(finite_or(values[-1].max(), 0))
@@ -227,4 +241,7 @@ def stepping_stones(betas: Any, log_likelihoods: Any, *, chains: bool = False) -
         Xie, Lewis, Fan, Kuo and Chen (2011), Improving marginal likelihood estimation for Bayesian
         phylogenetic model selection.
     """
-    return _stepping_stones(*as_ladder(betas, log_likelihoods, chains))._warn()
+    betas, values, offset = as_ladder(betas, log_likelihoods, chains)
+    xp: Any = np if is_concrete(betas) else jnp
+    shares = offset * xp.diff(xp.sort(betas))
+    return _restored(_stepping_stones(betas, values), offset, log_ratios=shares)._warn()

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from isopt._core.containers import check_aligned
 from isopt._core.pytrees import finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._weights.bridge import log_z_estimate
-from isopt._weights.chains import MIN_EFFECTIVE, as_chains, chain_mean
+from isopt._weights.chains import as_chains, chain_mean
+from isopt._weights.correlation import MIN_EFFECTIVE
 from isopt._weights.estimators import relative_weights, with_rounding
 from isopt._weights.tails import diagnose_terms
 
@@ -26,18 +28,16 @@ class LogMean(NamedTuple):
     terms: Array  # relative to their mean
 
 
-def is_small(*arguments: Any) -> bool:
-    """Whether a kernel on these arrays runs in less time than it compiles."""
-    return sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves(arguments)) < 2**20
-
-
-def as_alike(chains: bool, **arrays: Any) -> list[Array]:
-    """Arrays over the same draws, each as `(chain, draw)`."""
-    parsed = [as_chains(name, array, chains) for name, array in arrays.items()]
+def as_alike(chains: bool, **arrays: Any) -> tuple[list[Array], list[float]]:
+    """Logs at the same draws, each as `(chain, draw)`, and the constant that was taken from each."""
+    parsed, offsets = zip(*(as_chains(name, array, chains) for name, array in arrays.items()), strict=True)
     if len({array.shape for array in parsed}) > 1:
         shapes = ", ".join(str(array.shape[not chains :]) for array in parsed)
         raise ValueError(f"{', '.join(arrays)} must hold one number for each draw, but have shapes {shapes}.")
-    return parsed
+    (first_name, first), *others = arrays.items()
+    for name, array in others:
+        check_aligned(first, array, (first_name, name))
+    return list(parsed), list(offsets)
 
 
 def log_mean(log_terms: Array) -> LogMean:

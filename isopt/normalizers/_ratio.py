@@ -6,18 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isopt._core.checks import as_log_weights, as_real, as_tolerance
+from isopt._core.arrays import as_logs
+from isopt._core.checks import as_real, as_tolerance
 from isopt._core.control import compiled
+from isopt._core.logs import log_z_as_value
 from isopt._core.pytrees import finite_or
 from isopt._core.result import Estimate
 from isopt._core.status import Status, first_failure
-from isopt._weights.chains import MIN_EFFECTIVE, chain_mean
-from isopt._weights.estimators import log_normalizer, with_rounding
+from isopt._weights.chains import chain_mean
+from isopt._weights.correlation import MIN_EFFECTIVE
+from isopt._weights.estimators import is_small, is_tiny, log_mean_weight, with_rounding
+from isopt._weights.inputs import as_weighted
 from isopt._weights.tails import diagnose_terms
-from isopt.normalizers._means import as_alike, as_estimate, is_small, log_mean
+from isopt.normalizers._means import as_alike, as_estimate, log_mean
 
 
-@compiled(is_brief=is_small)
+@compiled(is_brief=is_small, is_trivial=is_tiny)
 def ratio_of(log_density: Array, log_auxiliary: Array, log_proposal: Array) -> Estimate:
     """`ratio` without its checks and its warning."""
     above, below = log_mean(log_density - log_proposal), log_mean(log_auxiliary - log_proposal)
@@ -70,8 +74,10 @@ def ratio(log_density: Any, log_auxiliary: Any, log_proposal: Any, *, chains: bo
     References:
         Chen and Shao (1997), On Monte Carlo methods for estimating ratios of normalizing constants.
     """
-    arrays = as_alike(chains, log_density=log_density, log_auxiliary=log_auxiliary, log_proposal=log_proposal)
-    return ratio_of(*arrays)._warn()
+    arrays, offsets = as_alike(
+        chains, log_density=log_density, log_auxiliary=log_auxiliary, log_proposal=log_proposal
+    )
+    return log_z_as_value(ratio_of(*arrays), offsets[0] - offsets[1])._warn()
 
 
 def optimal_umbrella(log_density: Any, log_auxiliary: Any, log_z: Any, *, floor: Any = 0.0) -> Array:
@@ -93,13 +99,15 @@ def optimal_umbrella(log_density: Any, log_auxiliary: Any, log_z: Any, *, floor:
     References:
         Chen and Shao (1997), On Monte Carlo methods for estimating ratios of normalizing constants.
     """
-    target, other = as_real("log_density", log_density), as_real("log_auxiliary", log_auxiliary)
-    if target.shape != other.shape or as_real("log_z", log_z).shape != ():
+    log_z, offset = as_logs(log_z, "log_z")
+    target = as_logs(log_density, "log_density", offset)[0]
+    other = as_real("log_auxiliary", log_auxiliary)
+    if target.shape != other.shape or log_z.shape != ():
         raise ValueError(
             "log_density and log_auxiliary must have one shape, and log_z must be a scalar, but their "
             f"shapes are {target.shape}, {other.shape} and {jnp.shape(log_z)}."
         )
-    return _distance(target, other, as_real("log_z", log_z), as_tolerance("floor", floor))
+    return _distance(target, other, log_z, as_tolerance("floor", floor))
 
 
 @jax.jit
@@ -109,13 +117,14 @@ def _distance(target: Array, other: Array, log_z: Array, floor: Array) -> Array:
     return high + jnp.log(jnp.hypot(jnp.expm1(gap), floor * (1 + jnp.exp(gap))))
 
 
-def naive_monte_carlo(log_likelihood: Any) -> Estimate:
-    """Naive Monte Carlo, Ẑ = mean L over independent prior draws: `ratio` with the prior as φ and q.
+def naive_monte_carlo(log_likelihood: Any, *, chains: bool = False) -> Estimate:
+    """Naive Monte Carlo, Ẑ = mean L over draws from the prior: `ratio` with the prior as φ and q.
 
     It serves only where the data say little. Otherwise its status reports a low effective sample size.
 
     Args:
         log_likelihood: log L at the draws, shape `(N,)`.
+        chains: Whether the draws come from MCMC, as for `isopt.snis`.
 
     Examples:
         >>> import jax, isopt
@@ -127,4 +136,4 @@ def naive_monte_carlo(log_likelihood: Any) -> Estimate:
         Llorente, Martino, Delgado and López-Santiago (2023), Marginal likelihood computation for model
         selection and hypothesis testing: an extensive review.
     """
-    return log_normalizer(as_log_weights(log_likelihood, "log_likelihood"))
+    return log_mean_weight(as_weighted(log_likelihood, chains=chains, names=("log_likelihood", "")))._warn()

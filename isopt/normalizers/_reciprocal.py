@@ -8,23 +8,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._core.checks import as_log_weights, check_finite
+from isopt._core.checks import as_vector, check_finite
 from isopt._core.control import compiled, is_concrete
-from isopt._core.pytrees import finite_or
+from isopt._core.logs import log_z_as_value
+from isopt._core.pytrees import finite_or, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
 from isopt._weights.chains import as_chains
-from isopt.normalizers._means import as_alike, as_estimate, is_ill_weighted, is_small, log_mean
+from isopt._weights.estimators import is_small, is_tiny
+from isopt._weights.tails import MIN_TAIL, tail_length
+from isopt.normalizers._means import as_alike, as_estimate, is_ill_weighted, log_mean
 
 
-@compiled(is_brief=is_small)
+def _outgrows(log_density: Array, log_terms: Array, sigmas: float = 2.0) -> Array:
+    """Whether φ/π grows like π^−b with b > ½ where π is least. Then E[(φ/π)²] = ∫π^(1 − 2b) diverges.
+
+    The slope b shows in few draws, where a Pareto fit to the terms alone is still too noisy.
+    """
+    count = tail_length(log_density.size)
+    if count < MIN_TAIL:
+        return jnp.array(False)
+    depths, places = jax.lax.top_k(-jax.lax.stop_gradient(log_density).ravel(), count)
+    heights = jax.lax.stop_gradient(log_terms).ravel()[places]
+    depths = depths - depths.mean()
+    heights = heights - heights.mean()  # NaN if φ ends before the draws do, which is safe
+    slope = safe_divide((depths * heights).sum(), (depths**2).sum())
+    variance = safe_divide(((heights - slope * depths) ** 2).sum(), (count - 2) * (depths**2).sum())
+    return slope - sigmas * jnp.sqrt(variance) > 0.5
+
+
+@compiled(is_brief=is_small, is_trivial=is_tiny)
 def _reciprocal(log_density: Array, log_auxiliary: Any, is_harmonic: Any) -> Estimate:
-    mean = log_mean(jnp.where(log_density == jnp.inf, jnp.nan, log_auxiliary - log_density))
+    log_terms = jnp.where(log_density == jnp.inf, jnp.nan, log_auxiliary - log_density)
+    mean = log_mean(log_terms)
+    # A negative k shows that the terms end, as they do where π stays above zero on a bounded support.
+    is_heavy = (mean.status == 0) & (mean.pareto_k > 0) & _outgrows(log_density, log_terms)
     cause = first_failure(
         (jnp.any(log_density == -jnp.inf), Status.DRAWS_OUTSIDE),
         (is_harmonic & (mean.num_invalid == 0), Status.HARMONIC_MEAN),
         (mean.status == Status.ZERO_WEIGHTS, Status.POOR_OVERLAP),
-        (is_ill_weighted(mean.status), Status.HEAVY_AUXILIARY),
+        (is_ill_weighted(mean.status) | is_heavy, Status.HEAVY_AUXILIARY),
     )
     return as_estimate(mean._replace(value=-mean.value, status=combine(cause, mean.status)), log_density.size)
 
@@ -32,8 +55,9 @@ def _reciprocal(log_density: Array, log_auxiliary: Any, is_harmonic: Any) -> Est
 def reciprocal(log_density: Any, log_auxiliary: Any, *, chains: bool = False) -> Estimate:
     """Reciprocal importance sampling: 1/Ẑ = mean φ/π, over draws from the target.
 
-    φ must have lighter tails than the target. The Pareto k of φ/π checks that, but nothing can
-    reveal mass that φ puts outside the target's support.
+    φ must have lighter tails than the target. The status checks the Pareto k of φ/π, and how fast
+    φ/π grows as π falls. Neither can reveal mass that φ puts outside the target's support, or in a
+    tail that begins beyond all the draws.
 
     Args:
         log_density: log π at draws from the target, in the order they were made.
@@ -50,8 +74,8 @@ def reciprocal(log_density: Any, log_auxiliary: Any, *, chains: bool = False) ->
     References:
         Gelfand and Dey (1994), Bayesian model choice: asymptotics and exact calculations.
     """
-    log_density, log_auxiliary = as_alike(chains, log_density=log_density, log_auxiliary=log_auxiliary)
-    return _reciprocal(log_density, log_auxiliary, False)._warn()
+    arrays, offsets = as_alike(chains, log_density=log_density, log_auxiliary=log_auxiliary)
+    return log_z_as_value(_reciprocal(arrays[0], arrays[1], False), offsets[0] - offsets[1])._warn()
 
 
 def harmonic_mean(log_likelihood: Any, *, chains: bool = False) -> Estimate:
@@ -72,11 +96,11 @@ def harmonic_mean(log_likelihood: Any, *, chains: bool = False) -> Estimate:
     References:
         Newton and Raftery (1994), Approximate Bayesian inference with the weighted likelihood bootstrap.
     """
-    values = as_chains("log_likelihood", log_likelihood, chains)
-    return _reciprocal(values, np.zeros(values.shape, values.dtype), True)._warn()
+    values, offset = as_chains("log_likelihood", log_likelihood, chains)
+    return log_z_as_value(_reciprocal(values, np.zeros(values.shape, values.dtype), True), offset)._warn()
 
 
-@compiled(is_brief=is_small)
+@compiled(is_brief=is_small, is_trivial=is_tiny)
 def _partition_kernel(log_density: Array, cells: Array, log_volumes: Array) -> Estimate:
     size, half = log_volumes.size, log_density.shape[1] // 2
     is_wrong = jnp.any((cells >= size) | (cells % 1 != 0))
@@ -129,8 +153,15 @@ def partition_kernel(log_density: Any, cells: Any, log_volumes: Any, *, chains: 
     References:
         Wang, Chen, Kuo and Lewis (2018), A new Monte Carlo method for estimating marginal likelihoods.
     """
-    log_density, cells = as_alike(chains, log_density=log_density, cells=cells)
-    log_volumes = as_log_weights(log_volumes, "log_volumes")
+    # Indices are no logs, and must keep their constant.
+    cells = as_chains("cells", cells, chains, offset=0.0)[0]
+    log_density, offset = as_chains("log_density", log_density, chains)
+    if cells.shape != log_density.shape:
+        raise ValueError(
+            "log_density and cells must hold one number for each draw, but have shapes "
+            f"{log_density.shape[not chains :]}, {cells.shape[not chains :]}."
+        )
+    log_volumes = as_vector("log_volumes", log_volumes)
     check_finite("log_volumes", log_volumes)
     if log_density.shape[1] < 4:
         raise ValueError(f"log_density must hold at least 4 draws a chain, but holds {log_density.shape[1]}.")
@@ -141,4 +172,4 @@ def partition_kernel(log_density: Any, cells: Any, log_volumes: Any, *, chains: 
                 f"cells must hold whole numbers below {log_volumes.size}, the number of volumes, "
                 f"but holds {host[bad][0]:g}."
             )
-    return _partition_kernel(log_density, cells, log_volumes)._warn()
+    return log_z_as_value(_partition_kernel(log_density, cells, log_volumes), offset)._warn()

@@ -11,8 +11,8 @@ from isopt._core.checks import as_count, as_real, check_choice, check_finite
 from isopt._core.control import compiled, is_concrete
 from isopt._core.pytrees import real_dtype, safe_divide
 from isopt._core.status import describe
+from isopt._weights.estimators import is_small
 from isopt.normalizers._ladder import Curve, as_ladder, curve_of, in_order
-from isopt.normalizers._means import is_small
 
 FIXED, PILOTED = ("uniform", "power"), ("variance", "optimal")
 MAX_TEMPERATURES = 2**16
@@ -85,7 +85,8 @@ def schedule(
             f"log_likelihoods, and need both. Got method={method!r}."
         )
     if method in PILOTED:
-        nodes, status = _from_pilot(*as_ladder(betas, log_likelihoods, chains), count, method)
+        betas, values, _ = as_ladder(betas, log_likelihoods, chains)
+        nodes, status = _from_pilot(betas, values, count, method)
         if is_concrete(status) and status:
             raise ValueError(f"The pilot is unusable. {describe(status)}")
         return nodes

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from isopt._core.checks import as_log_weights, as_real
+from isopt._core.checks import as_real
 from isopt._core.control import compiled
+from isopt._weights.inputs import as_weighted
 from isopt._weights.tails import MIN_TAIL, fit_pareto, tail_length
 from isopt.plot._canvas import GUIDE, PROPOSAL, TARGET, check_concrete, panels, shares, span
 
@@ -47,7 +48,8 @@ def weights(log_weights: Any) -> Any:
     References:
         Vehtari, Simpson, Gelman, Yao and Gabry (2024), Pareto smoothed importance sampling, JMLR 25.
     """
-    log_weights = as_log_weights(getattr(log_weights, "log_weights", log_weights))
+    log_weights = getattr(log_weights, "log_weights", log_weights)
+    log_weights = as_weighted(log_weights).log_weights
     share = shares(log_weights)
     relative, zeros = share * share.size, int(np.isneginf(np.asarray(log_weights)).sum())
     figure, ((bulk, tail),) = panels(1, 2)

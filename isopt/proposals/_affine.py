@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from isopt._core.checks import as_real, check_finite
+from isopt._core.containers import is_instance
 from isopt._core.control import is_concrete
 from isopt._core.layout import Layout, point_layout
 from isopt._core.pytrees import PyTree, matmul, pytree
@@ -57,12 +58,20 @@ class Affine:
         return jax.lax.linalg.triangular_solve(self.lower, z, left_side=True, lower=True, unit_diagonal=True)
 
 
+def _in_order(matrix: Any, layout: Layout) -> Any:
+    """A DataFrame with a point's names, in the order of its coordinates. JAX sorts a dict by its keys."""
+    point = layout.treedef.unflatten(layout.shapes)
+    is_named = is_instance(matrix, "pandas", "DataFrame") and isinstance(point, dict)
+    return matrix.loc[list(point), list(point)] if is_named and set(matrix) == set(point) else matrix
+
+
 def affine_of(loc: PyTree, scale: PyTree, matrix: Any, matrix_name: str) -> tuple[Affine, Layout]:
     """The map that a user's location, scale and optional covariance describe."""
     layout = point_layout(loc, "loc")
     shift, scales = layout.ravel(loc, "loc"), layout.broadcast(scale, "scale")
     check_finite("loc", shift)
     check_finite("scale", scales, positive=True)
+    matrix = _in_order(matrix, layout)
     factor = scales if matrix is None else scales[:, None] * _cholesky(matrix, layout.size, matrix_name)
     return jax.tree.map(jnp.asarray, Affine.from_factor(shift, factor)), layout
 

@@ -13,12 +13,14 @@ import numpy as np
 from jax import Array
 
 from isopt._core.checks import as_log_weights, as_real, check_choice
+from isopt._core.containers import check_aligned
 from isopt._core.control import compiled, is_concrete
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype, safe_divide, select
 from isopt._core.status import Status, first_failure, warn_unless_ok
 from isopt._core.sums import clean
-from isopt._weights.estimators import as_values, norm, relative_weights, weighted_mean
+from isopt._weights.estimators import norm, relative_weights, weighted_mean
+from isopt._weights.inputs import as_values
 from isopt._weights.tempered import temper_to_ess
 from isopt.proposals._base import Proposal
 
@@ -60,6 +62,7 @@ def _as_terms(
     if (estimator == "z") != (values is None):
         needs = "takes no values" if estimator == "z" else "needs values, which are f at the points"
         raise ValueError(f"estimator={estimator!r} {needs}.")
+    check_aligned(log_weights, (points, values), ("log_weights", "points or values"))
     log_weights = as_log_weights(log_weights)
     if (batch := layout.batch_shape(points, "points")) != log_weights.shape:
         raise ValueError(
