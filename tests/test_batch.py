@@ -1,8 +1,10 @@
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from support import assert_right
@@ -66,6 +68,33 @@ def test_blocks_compile_once_but_see_a_changed_closure(key):
     assert len(traces) == 1
     state["shift"] = 1.0
     assert isopt.batch(task, key, args=(np.arange(7),), block_size=3).value.tolist() == list(range(1, 8))
+
+
+def exactly(value):
+    return isopt.Estimate(value, jnp.zeros(()), jnp.int32(0), jnp.ones(()))
+
+
+def test_other_threads_still_warn(key):
+    def task(key, args):
+        with ThreadPoolExecutor() as other:
+            other.submit(isopt.ess, [np.nan]).result()
+        return exactly(args[0])
+
+    with pytest.warns(isopt.ReliabilityWarning, match="NaN"):
+        isopt.batch(task, key, args=([1.0],))
+
+
+@pytest.mark.parametrize("block_size", [None, 2])
+def test_each_row_of_a_frame_is_a_problem(key, block_size):
+    frame = pd.DataFrame({"size": [3_000_000_000, 1], "site": ["a", "b"]}, index=[1, 0])
+    results = isopt.batch(
+        lambda key, args, extra: exactly(args[0]["size"] * extra),
+        key,
+        args=(frame,),
+        per_problem={"extra": pd.Series([2.0, 3.0])},
+        block_size=block_size,
+    )
+    assert results.value.tolist() == [6e9, 3]
 
 
 @pytest.mark.parametrize(

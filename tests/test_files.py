@@ -10,7 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 from support import assert_right
 
@@ -151,3 +153,31 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
         isopt.save(path, np.zeros(3))
     assert isopt.load(path) == "old"
     assert os.listdir(path.parent) == [path.name]
+
+
+def test_a_private_file_is_private_while_it_is_written(path, monkeypatch):
+    isopt.save(path, 1)
+    path.chmod(0o600)
+    modes = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: modes.append(os.fstat(descriptor).st_mode & 0o777))
+    isopt.save(path, 2)
+    assert modes == [0o600] and path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_file_loads_no_more_than_it_holds(path):
+    isopt.save(path, jnp.zeros(1000))
+    rewrite(path, "isopt.json", json.dumps({"version": 1, "content": ["list", *[["array", 0]] * 100]}))
+    with pytest.raises(ValueError, match="named twice"):
+        isopt.load(path)
+
+
+def test_masks_and_names_are_saved(path):
+    frame = pd.DataFrame({"y": [0.1, 0.2], "site": ["a", "b"]}, index=pd.Index([7, 9], name="id"))
+    dataset = xr.Dataset({"y": ("t", [0.1, 0.2])}, coords={"t": [5, 6]})
+    isopt.save(path, [np.ma.masked_less([1.0, -99.0], 0), frame, dataset, pd.Series({"a": 1.0})])
+    masked, *tables = isopt.load(path)
+    assert masked.tolist() == [1.0, None]
+    np.testing.assert_equal(
+        tables,
+        [{"id": [7, 9], "y": [0.1, 0.2], "site": ["a", "b"]}, {"y": [0.1, 0.2], "t": [5, 6]}, {"a": 1.0}],
+    )

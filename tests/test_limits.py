@@ -1,4 +1,6 @@
 import math
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -19,6 +21,18 @@ def test_input_past_a_limit_is_refused_before_the_density_is_called(key):
         isopt.estimate(key, never, init=0.0, max_evaluations=1e15)
     with pytest.raises(ValueError, match="at most 2,147,483,647"):
         isopt.sample(key, never, isopt.proposals.normal(0.0), 2**31)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the limit")
+def test_draws_that_do_not_fit_in_memory_raise():
+    program = (
+        "import resource, jax, isopt\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33))\n"
+        "isopt.sample(jax.random.key(0), lambda x: -x**2, isopt.proposals.normal(0.0), 10**9)"
+    )
+    run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=300)
+    assert "Out of memory" in run.stderr
 
 
 def test_a_thousand_dimensions_need_no_matrix(key):

@@ -193,3 +193,17 @@ def test_no_schedule_beats_the_optimal_one_when_prior_and_likelihood_disagree():
     assert error(normalizers.schedule(20, "optimal", **draws)) < min(map(error, rivals))
     with pytest.raises(ValueError, match="pilot"):
         normalizers.schedule(20, "optimal")
+
+
+@pytest.mark.filterwarnings("ignore::isopt.ReliabilityWarning")
+def test_reciprocal_flags_a_tail_that_few_draws_hardly_show():
+    def share_ok(draws, log_density, log_auxiliary):
+        return np.mean([normalizers.reciprocal(log_density(x), log_auxiliary(x)).ok for x in draws])
+
+    rng = np.random.default_rng(0)
+    normals = rng.normal(size=(100, 500))
+    assert share_ok(normals, stats.norm.logpdf, stats.norm(0, 3).logpdf) == 0
+    assert share_ok(normals, stats.norm.logpdf, stats.norm(0.2, 0.9).logpdf) > 0.95
+    # φ/π is as steep here, but it ends with the support.
+    bounded = stats.truncexpon(2)
+    assert share_ok(bounded.rvs((100, 500), rng), bounded.logpdf, stats.uniform(0, 2).logpdf) > 0.95

@@ -98,9 +98,14 @@ def as_exact_real(value: object, name: str) -> Any:
     return array
 
 
+def _is_wide(array: Any) -> bool:
+    """Whether it has digits that the working precision would lose."""
+    return not isinstance(array, Array) and array.dtype.itemsize > real_dtype().itemsize
+
+
 def offset_of(logs: Any, axis: int | None = None) -> Any:
     """The constant to take from 64-bit logs: their largest, if it would cost over half of the digits kept."""
-    if isinstance(logs, Array) or logs.dtype.itemsize <= real_dtype().itemsize:
+    if not _is_wide(logs):
         return 0.0
     finite = np.isfinite(logs)
     top = np.max(logs.astype(float), axis, where=finite, initial=-np.inf, keepdims=axis is not None)
@@ -124,6 +129,16 @@ def as_logs(value: object, name: str, offset: Any = None) -> tuple[Any, Any]:
         logs = shifted(logs, -offset)
     with np.errstate(over="ignore"):
         return logs if logs.dtype == real_dtype() else logs.astype(real_dtype()), offset
+
+
+def as_log_ratio(value: object, name: str, log_z: object) -> tuple[Any, Any]:
+    """Logs and their known log Z, both less one constant.
+
+    Logs that were rounded before they came keep their size, which shows how coarse they are.
+    """
+    logs = as_exact_real(value, name)
+    log_z, offset = as_logs(log_z, "log_z", None if _is_wide(logs) else 0.0)
+    return as_logs(logs, name, offset)[0], log_z
 
 
 def unpacked(tree: PyTree, name: str = "x") -> PyTree:

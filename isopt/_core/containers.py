@@ -195,3 +195,14 @@ class Table:
         """The columns side by side."""
         xp = np if is_concrete(self._arrays) else jnp
         return xp.stack(self._arrays, axis=-1)
+
+
+def without_text(tree: PyTree) -> PyTree:
+    """The tree, with only the columns of numbers left in its tables."""
+
+    def numeric(node: Any) -> Any:
+        if not isinstance(node, Table):
+            return node
+        return node[[label for label in node if isinstance(node[label], np.ndarray | np.generic | Array)]]
+
+    return jax.tree.map(numeric, tree, is_leaf=lambda node: isinstance(node, Table))

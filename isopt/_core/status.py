@@ -1,11 +1,15 @@
 """Why a result can or cannot be trusted."""
 
+import contextlib
+import contextvars
 import enum
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -230,9 +234,25 @@ def describe(status: Any) -> str:
     return "\n".join(f"{n} of {codes.size}: {Status(int(code)).message}" for code, n in counts)
 
 
+_is_muted = contextvars.ContextVar("is_muted", default=False)
+
+
+@contextlib.contextmanager
+def muted_statuses() -> Iterator[None]:
+    """Hold back the warnings about statuses, in this thread alone."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
+
+
 def warn_unless_ok(status: Any) -> None:
     """Warn at the user's call, if Python can read the status."""
-    if is_concrete(status) and np.any(np.asarray(status) != Status.OK):
+    if not is_concrete(status) or _is_muted.get():
+        return
+    # Waiting raises the error of a run that failed, as for lack of memory. Reading would hang.
+    if np.any(np.asarray(jax.block_until_ready(status)) != Status.OK):
         warn(describe(status))
 
 

@@ -6,9 +6,9 @@ import json
 import os
 import uuid
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -37,6 +37,27 @@ def _as_path(path: Any) -> Path:
     return Path(path)
 
 
+@contextlib.contextmanager
+def _created_like(target: Path, partial: Path) -> Iterator[BinaryIO]:
+    """A new file that is never open to more people than the one it will replace."""
+    try:
+        old = target.stat()
+    except FileNotFoundError:
+        old = None
+    mode = 0o666 if old is None else 0o600
+    with open(partial, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
+        yield file
+    if old is None:
+        return
+    mode = old.st_mode & 0o777
+    if partial.stat().st_gid != old.st_gid:
+        try:
+            os.chown(partial, -1, old.st_gid)
+        except PermissionError:  # the old group's rights must not pass to another
+            mode &= ~0o070
+    partial.chmod(mode)
+
+
 def save(path: str | os.PathLike[str], value: Any) -> None:
     """Write a proposal, a result, or any dict, list or tuple of them and of arrays, to one file.
 
@@ -46,6 +67,8 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     Args:
         path: Where to write. No suffix is added; `.isopt` is the custom.
         value: Your own named tuples and dataclasses may be in it; `load` then needs their `types`.
+            A masked array keeps its mask. A DataFrame or a Dataset comes back as a dict of its columns
+            and coordinates, a labelled Series as a dict by label, and a DataArray as an array.
 
     Examples:
         >>> import pathlib, tempfile, isopt
@@ -61,7 +84,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with open(partial, "xb") as file:
+        with _created_like(target, partial) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 # ZipInfo has a fixed date, so equal values give equal files.
                 archive.writestr(zipfile.ZipInfo(_HEADER), header)
@@ -70,11 +93,15 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
                         np.save(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):  # a private file stays private
-            partial.chmod(target.stat().st_mode & 0o777)
         os.replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _check_size(archive: zipfile.ZipFile, file_size: int) -> None:
+    """Members that share their bytes would load as more than the file holds."""
+    if sum(member.file_size for member in archive.infolist()) > file_size:
+        raise ValueError("its members are larger than the file, so they overlap or are compressed")
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:
@@ -110,6 +137,7 @@ def load(path: str | os.PathLike[str], *, types: Sequence[type] = ()) -> Any:
     with open(_as_path(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                _check_size(archive, os.fstat(file.fileno()).st_size)
                 header = json.loads(_member(archive, _HEADER))
                 if (version := header["version"]) == VERSION:
 

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from isopt._core.arrays import as_exact
+from isopt._core.containers import columns_of, is_instance, labels_to_dict
 from isopt._core.pytrees import real_dtype
 from isopt._files.kinds import KINDS
 from isopt.proposals._base import Proposal
@@ -33,6 +35,33 @@ def _field_names(cls: type) -> tuple[str, ...] | None:
     return getattr(cls, "_fields", None) if issubclass(cls, tuple) else None
 
 
+def _column(values: Any) -> Any:
+    """Numbers as an array, and anything else, such as text, as a list."""
+    try:
+        return as_exact(values, "A column")
+    except TypeError:
+        if np.asarray(values).dtype.kind in "mM":
+            raise TypeError("Cannot save dates or durations. Convert them to numbers or to text.") from None
+        return np.asarray(values).tolist()
+
+
+def _without_containers(value: Any) -> Any:
+    """What pandas and xarray hold, in dicts and arrays that need neither to be read."""
+    if is_instance(value, "pandas", "Series"):
+        is_labelled = not value.index.equals(value.reset_index(drop=True).index)
+        return labels_to_dict(value) if is_labelled and value.index.is_unique else _column(value)
+    if is_instance(value, "xarray", "DataArray"):
+        return _column(value)
+    if is_instance(value, "pandas", "DataFrame"):
+        value = value.reset_index(drop=value.index.equals(value.reset_index(drop=True).index))
+    columns = columns_of(value, "A table")
+    if columns is None:
+        return value
+    if is_instance(value, "xarray", "Dataset"):
+        columns.update(value.coords)
+    return {label: _column(column) for label, column in columns.items()}
+
+
 class Encoder:
     """Turns a tree into JSON, and gathers its arrays."""
 
@@ -49,11 +78,14 @@ class Encoder:
         return len(self.arrays) - 1
 
     def encode(self, value: Any) -> Any:
+        value = _without_containers(value)
         cls = type(value)
         if isinstance(value, jax.core.Tracer):
             raise TypeError("Cannot save traced values. Call isopt.save outside jit, vmap and grad.")
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             return ["key", self._store(jax.random.key_data(value)), str(jax.random.key_impl(value))]
+        if isinstance(value, np.ma.MaskedArray):
+            return ["masked", self._store(value.data), self._store(np.ma.getmaskarray(value))]
         if isinstance(value, jax.Array | np.ndarray | np.generic):
             tag = "array" if isinstance(value, jax.Array) else "scalar" if np.isscalar(value) else "numpy"
             return [tag, self._store(value)]
@@ -86,11 +118,19 @@ class Decoder:
     """The inverse of `Encoder`."""
 
     def __init__(self, read: Callable[[int], np.ndarray], types: Iterable[type]) -> None:
-        self.read = functools.cache(read)
+        self._read = read
+        self._seen: set[int] = set()
         self.classes: dict[str, dict[str, Any]] = {
             "isopt": KINDS,
             "user": {cls.__name__: cls for cls in types},
         }
+
+    def read(self, number: int) -> np.ndarray:
+        """`Encoder` names each array once. Naming one again would let a small file fill the memory."""
+        if number in self._seen:
+            raise ValueError(f"array {number} is named twice")
+        self._seen.add(number)
+        return self._read(number)
 
     def _array(self, number: int, on_device: bool, in_proposal: bool) -> Any:
         array = self.read(number)
@@ -112,6 +152,8 @@ class Decoder:
         match node:
             case ["array" | "numpy" as tag, int(number)]:
                 return self._array(number, tag == "array", in_proposal)
+            case ["masked", int(data), int(mask)]:
+                return np.ma.MaskedArray(self.read(data), self.read(mask))
             case ["scalar", int(number)]:
                 return self._array(number, False, in_proposal)[()]
             case ["key", int(number), str(impl)]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -12,14 +11,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from isopt._core.checks import as_args, as_count, as_key
+from isopt._core.arrays import as_arguments, as_tree
+from isopt._core.checks import as_count, as_key
+from isopt._core.containers import without_text
 from isopt._core.control import compiled, is_eager
 from isopt._core.devices import as_mesh, split_along
-from isopt._core.layout import lists_to_arrays
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, take
 from isopt._core.result import Estimate
-from isopt._core.status import ReliabilityWarning
+from isopt._core.status import muted_statuses
 from isopt._core.tracing import Traced, abstract, trace
 
 _BLOCK = 32  # problems on each device
@@ -144,7 +144,8 @@ def batch(
             function of your own that is called like them.
         key: A JAX random key.
         *inputs: The task's positional arguments after the key, such as `log_density`.
-        args: The task's `args`, with the problems on axis 0 of every array.
+        args: The task's `args`, with the problems on axis 0 of every array. Of a DataFrame, each
+            problem gets the numbers in one row.
         per_problem: Other arguments that differ among problems, by name, such as `{"upper": uppers}`.
         block_size: Problems in one `jax.vmap`; 32 for each device by default. Memory grows with it.
         keep_proposals: Whether to keep `proposal`, which may be far larger than the rest of a
@@ -174,7 +175,7 @@ def batch(
         )
     if twice := sorted(set(per_problem or ()) & {"args", *options}):
         raise TypeError(f"{twice} must be given either in per_problem or directly, not in both.")
-    own = lists_to_arrays({**(per_problem or {}), "args": as_args(args)})
+    own = as_tree(dict(per_problem or {}), "per_problem") | {"args": without_text(as_arguments(args))}
     count, mesh, eager = _count_problems(own), as_mesh(mesh), is_eager()
     keys, devices = jax.random.split(as_key(key), count), 1 if mesh is None else mesh.size
     size = _BLOCK * devices if block_size is None else as_count("block_size", block_size)
@@ -183,8 +184,7 @@ def batch(
     job = _Job(task, inputs, options, bool(keep_proposals))
     if eager:
         is_serial = jax.default_backend() == "cpu" and not (block_size or mesh or keep_proposals)
-        with warnings.catch_warnings():  # one warning at the end speaks for all
-            warnings.simplefilter("ignore", ReliabilityWarning)
+        with muted_statuses():  # one warning at the end speaks for all
             result = _gather(_pieces(job, keys, own, None if is_serial else size, mesh), count, progress)
     else:
         result = _traced(job, keys, own, size, mesh)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from isopt._core.arrays import as_logs
 from isopt._core.checks import check_choice
 from isopt._core.control import compiled
 from isopt._core.layout import Layout
@@ -184,7 +183,12 @@ def standard(log_weights: Array, values: PyTree, log_z: Array, num_chains: int |
     result = Estimate(
         value=layout.unravel(value),
         stderr=layout.unravel_errors(stderr * half * half),
-        status=combine(diagnosis.status, first_failure((out_of_range, Status.OUT_OF_RANGE))),
+        status=combine(
+            diagnosis.status,
+            first_failure(
+                (out_of_range, Status.OUT_OF_RANGE), (is_unresolved(log_z), Status.UNRESOLVED_DENSITY)
+            ),
+        ),
         num_evaluations=jnp.asarray(count, real_dtype()),
         ess=diagnosis.ess,
         pareto_k=diagnosis.pareto_k,
@@ -214,11 +218,10 @@ def importance(log_weights: Any, values: PyTree, *, log_z: Any = 0.0, chains: bo
     References:
         Owen (2013), Monte Carlo theory, methods and examples, section 9.1.
     """
-    log_z, offset = as_logs(log_z, "log_z")
-    if log_z.shape != ():
-        raise ValueError(f"log_z must be a scalar, but has shape {log_z.shape}.")
-    draws = as_weighted(log_weights, values, chains=chains, offset=offset)
-    return standard(draws.log_weights, draws.values, log_z, draws.num_chains)._warn()
+    draws = as_weighted(log_weights, values, chains=chains, log_z=log_z)
+    if draws.log_z is None or draws.log_z.shape != ():
+        raise ValueError(f"log_z must be a scalar, but got {log_z!r:.60}.")
+    return standard(draws.log_weights, draws.values, draws.log_z, draws.num_chains)._warn()
 
 
 def log_normalizer(log_weights: Any, *, chains: bool = False) -> Estimate:

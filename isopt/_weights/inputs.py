@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from isopt._core.arrays import as_logs, as_tree, unpacked
+from isopt._core.arrays import as_log_ratio, as_logs, as_tree, unpacked
 from isopt._core.containers import ChainShape, by_chain, check_aligned
 from isopt._core.control import is_concrete
 from isopt._core.layout import Layout
@@ -72,6 +72,7 @@ class Weighted(NamedTuple):
     values: PyTree
     offset: float
     num_chains: int | None  # None for independent draws
+    log_z: Array | None  # if it was given: less the same constant as the log weights
 
 
 def as_weighted(
@@ -79,20 +80,24 @@ def as_weighted(
     values: PyTree = _NO_VALUES,
     *,
     chains: bool = False,
-    offset: float | None = None,
+    log_z: Any = None,
     names: tuple[str, str] = ("log_weights", "values"),
     exact: bool = False,
 ) -> Weighted:
     """Log weights, and values at the same draws.
 
-    `offset` is as in `as_logs`. With `exact` the values are not rounded, and must stay on the host.
+    With `exact` the values are not rounded, and must stay on the host.
     """
     weights_name, values_name = names
     check_aligned(log_weights, values, names)
     log_weights, weights_shape = by_chain(log_weights, weights_name)
     has_values = values is not _NO_VALUES
     values, values_shape = by_chain(values if has_values else (), values_name)
-    log_weights, offset = as_logs(log_weights, weights_name, offset)
+    if log_z is None:
+        log_weights, offset = as_logs(log_weights, weights_name)
+    else:
+        offset = 0.0
+        log_weights, log_z = as_log_ratio(log_weights, weights_name, log_z)
     labelled = weights_shape or values_shape
     if log_weights.ndim != 1 and not (log_weights.ndim == 2 and (chains or labelled)):
         raise ValueError(
@@ -109,8 +114,8 @@ def as_weighted(
             values = values if values_shape else _in_chains(values, weights_shape)
         _check_leading(values, log_weights.shape, values_name)
     if log_weights.ndim == 1:
-        return Weighted(log_weights, values, offset, 1 if chains else None)
+        return Weighted(log_weights, values, offset, 1 if chains else None, log_z)
     if not labelled and is_concrete((log_weights, values)):
         check_axes(log_weights, weights_name)
         check_axes(values, values_name)
-    return Weighted(log_weights.reshape(-1), _flattened(values), offset, len(log_weights))
+    return Weighted(log_weights.reshape(-1), _flattened(values), offset, len(log_weights), log_z)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._core.arrays import as_exact_real, as_logs, offset_of, shifted
+from isopt._core.arrays import as_exact_real, as_log_ratio, as_logs, offset_of, shifted
 from isopt._core.checks import as_log_weights, as_real
 from isopt._core.control import compiled, is_concrete
 from isopt._core.layout import Layout
@@ -181,7 +181,10 @@ def pool(
     log_probs, row_offsets = as_logs(log_probs, "log_probs", offset_of(log_probs, axis=1))
     if np.any(row_offsets):
         log_densities = shifted(log_densities, -row_offsets[:, 0])
-    log_z, offset = (None, None) if log_z is None else as_logs(log_z, "log_z")
-    log_densities, offset = as_logs(log_densities, "log_densities", offset)
+    if log_z is None:
+        log_densities, offset = as_logs(log_densities, "log_densities")
+    else:
+        offset = 0.0
+        log_densities, log_z = as_log_ratio(log_densities, "log_densities", log_z)
     result = _pool(log_densities, log_probs, sources, values, rule, strata, as_log_z(log_z))
     return with_offset(result, offset)._warn()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isopt._core.arrays import as_logs
+from isopt._core.arrays import as_log_ratio
 from isopt._core.checks import as_real, as_tolerance
 from isopt._core.control import compiled
 from isopt._core.logs import log_z_as_value
@@ -99,8 +99,7 @@ def optimal_umbrella(log_density: Any, log_auxiliary: Any, log_z: Any, *, floor:
     References:
         Chen and Shao (1997), On Monte Carlo methods for estimating ratios of normalizing constants.
     """
-    log_z, offset = as_logs(log_z, "log_z")
-    target = as_logs(log_density, "log_density", offset)[0]
+    target, log_z = as_log_ratio(log_density, "log_density", log_z)
     other = as_real("log_auxiliary", log_auxiliary)
     if target.shape != other.shape or log_z.shape != ():
         raise ValueError(
