@@ -15,21 +15,46 @@ Start with `forward_kl` there.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
-import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from isopt._adaptation import gradients
 from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.control import compiled, is_concrete
 from isopt._core.function import Function, stage_scalar
+from isopt._core.pytrees import PyTree
 from isopt._core.status import warn_unless_ok
-from isopt.proposals._base import Proposal
+from isopt.proposals._base import Proposal, ProposalLike
 from isopt.proposals._foreign import as_proposal
 
-__all__ = ["chi2", "forward_kl", "jeffreys", "jensen_shannon", "renyi", "reverse_kl"]
+__all__ = ["Objective", "chi2", "forward_kl", "jeffreys", "jensen_shannon", "renyi", "reverse_kl"]
+
+
+class Objective(Protocol):
+    """A loss that `isopt.adapt` can minimise, as each function of this module is.
+
+    It is given the proposal, a fresh key, the density at one point with its `args` bound, and the
+    number of draws. Its `jax.grad` in the proposal is the direction that `adapt` descends.
+
+    Examples:
+        >>> import jax, isopt
+        >>> def log_variance(proposal, key, log_density, num_samples):
+        ...     x = jax.lax.stop_gradient(proposal.sample(key, num_samples))
+        ...     return (jax.vmap(log_density)(x) - proposal.log_prob(x)).var()
+        >>> start, log_density = isopt.proposals.normal(0.0), lambda x: -2 * (x - 1) ** 2
+        >>> adapted = isopt.adapt(jax.random.key(0), log_density, start, objective=log_variance).proposal
+        >>> round(float(adapted.loc), 1), round(float(adapted.scale), 1)
+        (1.0, 0.5)
+    """
+
+    def __call__(
+        self, proposal: PyTree, key: Array, log_density: Callable[[PyTree], Array], num_samples: int, /
+    ) -> Array:
+        """One real number."""
 
 
 @compiled("count", "path")
@@ -41,32 +66,31 @@ def _evaluate(
 
 def _loss(
     divergence: gradients.Divergence,
-    proposal: Any,
+    proposal: ProposalLike,
     key: Array,
-    log_density: Any,
+    log_density: Callable[..., ArrayLike],
     num_samples: int,
-    args: Any,
+    args: tuple[PyTree, ...],
     gradient: str,
 ) -> Array:
-    proposal, count = as_proposal(proposal), as_count("num_samples", num_samples)
+    proposal = as_proposal(proposal)
+    count = as_count("num_samples", num_samples)
     target = stage_scalar(log_density, proposal.layout, args)
     path = gradients.uses_path(gradient, proposal, target)
     gradients.check_batch(count, divergence, path)
-    as_tree = (
-        divergence if isinstance(divergence, jax.tree_util.Partial) else jax.tree_util.Partial(divergence)
-    )
+    as_tree = divergence if isinstance(divergence, Partial) else Partial(divergence)
     loss, batch = _evaluate(proposal, as_key(key), target, as_tree, count, path)
     warn_unless_ok(batch.status)
     return loss
 
 
 def chi2(
-    proposal: Any,
+    proposal: ProposalLike,
     key: Array,
-    log_density: Callable[..., Any],
+    log_density: Callable[..., ArrayLike],
     num_samples: int,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     gradient: str = "auto",
 ) -> Array:
     """log(1 + χ²) = log E_q[(π̄/q)²]: the log of N/ESS.
@@ -84,12 +108,12 @@ def chi2(
 
 
 def forward_kl(
-    proposal: Any,
+    proposal: ProposalLike,
     key: Array,
-    log_density: Callable[..., Any],
+    log_density: Callable[..., ArrayLike],
     num_samples: int,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     gradient: str = "auto",
 ) -> Array:
     """E_π̄[log(π̄/q)]. Its minimiser covers all of the target; a normal matches its moments.
@@ -107,12 +131,12 @@ def forward_kl(
 
 
 def reverse_kl(
-    proposal: Any,
+    proposal: ProposalLike,
     key: Array,
-    log_density: Callable[..., Any],
+    log_density: Callable[..., ArrayLike],
     num_samples: int,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     gradient: str = "auto",
 ) -> Array:
     """E_q[log(q/π̄)]. Its minimiser seeks one mode. It is infinite if q draws where π̄ is zero.
@@ -130,12 +154,12 @@ def reverse_kl(
 
 
 def jeffreys(
-    proposal: Any,
+    proposal: ProposalLike,
     key: Array,
-    log_density: Callable[..., Any],
+    log_density: Callable[..., ArrayLike],
     num_samples: int,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     gradient: str = "auto",
 ) -> Array:
     """The sum of forward and reverse KL: E_q[(π̄/q − 1) log(π̄/q)].
@@ -153,12 +177,12 @@ def jeffreys(
 
 
 def jensen_shannon(
-    proposal: Any,
+    proposal: ProposalLike,
     key: Array,
-    log_density: Callable[..., Any],
+    log_density: Callable[..., ArrayLike],
     num_samples: int,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     gradient: str = "auto",
 ) -> Array:
     """(KL(π̄‖m) + KL(q‖m)) / 2, with m = (π̄ + q) / 2. It is at most log 2.
@@ -176,13 +200,13 @@ def jensen_shannon(
 
 
 def renyi(
-    proposal: Any,
+    proposal: ProposalLike,
     key: Array,
-    log_density: Callable[..., Any],
+    log_density: Callable[..., ArrayLike],
     num_samples: int,
     *,
-    alpha: Any = 0.5,
-    args: tuple[Any, ...] = (),
+    alpha: ArrayLike = 0.5,
+    args: tuple[PyTree, ...] = (),
     gradient: str = "auto",
 ) -> Array:
     """log E_q[(π̄/q)^α] / (α − 1), for α > 0.
@@ -204,5 +228,5 @@ def renyi(
         raise ValueError(
             f"alpha must be positive and finite, but got {alpha}. For the limit at 0, use reverse_kl."
         )
-    divergence = jax.tree_util.Partial(gradients.renyi, alpha)
+    divergence = Partial(gradients.renyi, alpha)
     return _loss(divergence, proposal, key, log_density, num_samples, args, gradient)

@@ -139,3 +139,57 @@ def test_weight_decay_cannot_move_bounds(key):
     )
     assert result.proposal.components[0].log_prob(5.99) == pytest.approx(-np.log(10))
     assert result.proposal.weights[1] > 0.8
+
+
+def log_variance(proposal, key, log_density, num_samples):
+    x = jax.lax.stop_gradient(proposal.sample(key, num_samples))
+    return (jax.vmap(log_density)(x) - proposal.log_prob(x)).var()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"objective": functools.partial(objectives.renyi, alpha=0.3)},
+        {"objective": log_variance},
+        {"optimizer": optax.polyak_sgd(0.2)},
+        {"optimizer": optax.MultiSteps(optax.polyak_sgd(0.2), 2)},
+        {"optimizer": optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau(patience=50))},
+        {"optimizer": optax.contrib.schedule_free_sgd(0.3)},
+        {"optimizer": optax.lbfgs()},
+    ],
+)
+def test_adapt_takes_any_objective_and_optimiser(key, options):
+    start = proposals.normal(0.0, 2.0)
+    result = isopt.adapt(
+        key, lambda x, loc: -0.5 * (x - loc) ** 2, start, args=(1.0,), num_steps=300, **options
+    )
+    assert result.ok
+    assert result.history.ess[-1] > 250
+    np.testing.assert_allclose([result.proposal.loc, result.proposal.scale], 1, atol=0.05)
+
+
+def test_score_climbing_gives_its_optimiser_a_loss_that_ignores_z(key):
+    start, optimizer = proposals.normal(0.0, 2.0), optax.polyak_sgd(0.05)
+    result = isopt.score_climbing(key, lambda x: log_density(x) - 50, start, optimizer=optimizer)
+    np.testing.assert_allclose([result.proposal.loc, result.proposal.scale], 1, atol=0.1)
+
+
+@pytest.mark.parametrize("method", [isopt.adapt, isopt.score_climbing])
+def test_steps_without_weight_are_skipped_and_counted(key, method):
+    with pytest.warns(ReliabilityWarning):
+        result = method(
+            key, gamma_with_edge, proposals.normal(-50.0), optimizer=optax.adamw(1.0), num_steps=9
+        )
+    assert (result.status, result.num_skipped, result.proposal.loc) == (Status.ZERO_WEIGHTS, 9, -50)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"objective": lambda proposal, key, log_density, count: proposal.sample(key, 2)}, "one real number"),
+        ({"optimizer": optax.lookahead(optax.sgd(0.1), 2, 0.5)}, "lookahead"),
+    ],
+)
+def test_adapt_names_what_it_cannot_use(key, options, message):
+    with pytest.raises(TypeError, match=message):
+        isopt.adapt(key, log_density, proposals.normal(0.0), **options)

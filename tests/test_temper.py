@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from support import assert_right, assert_within
 
 import isopt
 from isopt import ReliabilityWarning, Status
+from isopt._sampling.user_kernel import step_once
 from isopt.normalizers import temper
 
 
@@ -102,3 +105,34 @@ def test_bad_arguments_are_refused(key):
         temper(key, log_prior, lambda key: jax.random.poisson(key, 8.0), log_prior)
     with pytest.raises(ValueError, match="log_likelihood must return one real scalar"):
         isopt.normalizers.temper(key, log_prior, lambda key: jax.random.normal(key, (2,)), lambda x: x)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda blackjax, density: blackjax.dynamic_hmc(density, 0.5, jnp.ones(1)),
+        lambda blackjax, density: blackjax.ghmc(density, 2.0, jnp.full(1, 0.3), 0.1, 0.1),
+        lambda blackjax, density: blackjax.ghmc(density, 0.3, jnp.full(1, 3.0), 0.1, 0.1),
+    ],
+)
+def test_a_kernel_whose_init_needs_a_key_keeps_its_density(key, make):
+    kernel = functools.partial(make, pytest.importorskip("blackjax"))
+    step = jax.vmap(lambda key, x: step_once(key, kernel, lambda x: -0.5 * x @ x, x)[0])
+    start = np.random.default_rng(0).normal(size=(20_000, 1))
+    moved = jax.jit(step)(jax.random.split(key, len(start)), start)
+    assert np.mean(moved != start.astype(moved.dtype)) > 0.5
+    assert_within(np.mean(moved**2), 1, np.sqrt(2 / len(start)))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda blackjax, density: blackjax.mclmc(density, 1.0, 0.5), "no Metropolis test"),
+        (lambda blackjax, density: blackjax.mgrad_gaussian(density, jnp.eye(2)), "prior of their own"),
+        (lambda blackjax, density: blackjax.orbital_hmc(density, 0.5, jnp.ones(2), 4), "one position"),
+    ],
+)
+def test_a_kernel_that_keeps_another_density_is_refused(key, make, message):
+    kernel = functools.partial(make, pytest.importorskip("blackjax"))
+    with pytest.raises((ValueError, TypeError), match=message):
+        temper(key, lambda x: -x @ x / 2, lambda key: jax.random.normal(key, (2,)), jnp.sum, kernel=kernel)

@@ -76,11 +76,12 @@ def jensen_shannon(log_ratios: Array) -> Terms:
 
 
 DIVERGENCES = {fn.__name__: fn for fn in (chi2, forward_kl, reverse_kl, jeffreys, jensen_shannon)}
+FORMS = ("auto", "path", "score")
 
 
 def uses_path(gradient: str, proposal: Proposal, target: Function) -> bool:
     """Resolve a user's choice of gradient. The path form is wrong across a jump."""
-    check_choice("gradient", gradient, ("auto", "path", "score"))
+    check_choice("gradient", gradient, FORMS)
     if gradient != "path":
         return gradient == "auto" and proposal._has_path and not target.may_jump and target.has_gradient
     if not (proposal._has_path and target.has_gradient):
@@ -105,6 +106,10 @@ class Batch(NamedTuple):
     loss: Array
     ess: Array
     status: Array
+
+    def is_empty(self) -> Array:
+        """Whether no draw had weight."""
+        return self.ess == 0
 
 
 def surrogate(

@@ -1,72 +1,96 @@
 """Forward KL without the bias of self-normalisation, from an i-SIR chain that outlives each step."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.scipy.special import xlogy
+from jax.typing import ArrayLike
 
-from isopt._adaptation.adapt import Adaptation, History, as_optimizer, judge_batches
+from isopt._adaptation.adapt import Adaptation, History, as_optimizer, is_default, judge_batches
 from isopt._adaptation.descend import descend
 from isopt._adaptation.gradients import Batch
+from isopt._core.afresh import run_afresh
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
 from isopt._core.function import Function, stage_scalar
-from isopt._core.pytrees import finite_or, safe_divide
+from isopt._core.pytrees import PyTree, finite_or, safe_divide
 from isopt._core.status import warn_unless_ok
 from isopt._sampling.isir_step import transition
 from isopt._sampling.pooled import MAX_POOL_SIZE
-from isopt.proposals._base import Proposal
-from isopt.proposals._foreign import as_given, as_proposal
+from isopt.proposals._base import Proposal, ProposalLike
+from isopt.proposals._foreign import as_given, as_proposal, with_parameters
+
+
+class _Record(NamedTuple):
+    state: Array  # of the chain
+    batch: Batch
+
+
+def _score_climbing(
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    size: int,
+    key: Array,
+    target: Function,
+    proposal: Proposal,
+) -> Adaptation:
+    target, proposal = jax.lax.stop_gradient((target, proposal))
+
+    def loss(given: PyTree, key: Array, step: Array, last: _Record) -> tuple[Array, _Record]:
+        current = with_parameters(proposal, given)
+        state, pool, log_weights = transition(key, last.state, target, current, size)
+        # The score of a fresh draw has mean zero, so taking an equal share from each only removes noise.
+        coefficients = pool.weights.at[1:].add(-pool.weights.sum() / (size + 1))
+        carrier = -(coefficients * finite_or(current._log_density(pool.points), 0)).sum()
+        # Optimisers that read the loss expect its least value to be 0, so theirs leaves out log Z.
+        divergence = xlogy(pool.weights, (size + 1) * pool.weights).sum()
+        batch = Batch(
+            loss=(pool.weights * finite_or(log_weights, 0)).sum(),
+            ess=safe_divide(1, (pool.weights**2).sum()),
+            status=pool.status,
+        )
+        return divergence + (carrier - jax.lax.stop_gradient(carrier)), _Record(state, batch)
+
+    first_key, key = jax.random.split(key)
+    start = _Record(proposal._draw(first_key, 1)[0][:, 0], Batch(jnp.zeros(()), jnp.zeros(()), jnp.int32(0)))
+    adapted, (_, batches), skipped = descend(
+        key,
+        as_given(proposal),
+        loss,
+        optimizer,
+        steps,
+        history=steps,
+        previous=start,
+        is_empty=lambda record: record.batch.is_empty(),
+    )
+    status = judge_batches(batches, skipped, size)
+    return Adaptation(with_parameters(proposal, adapted), History(batches.loss, batches.ess), status, skipped)
 
 
 def _is_brief(
-    key: Array, target: Function, proposal: Proposal, optimizer: Any, steps: int, size: int
+    optimizer: object, steps: int, size: int, key: Array, target: Function, proposal: Proposal
 ) -> bool:
     return steps * size * (100 * proposal.layout.size + target.program.work) < 1e8
 
 
-@compiled("optimizer", "steps", "size", is_brief=_is_brief)
-def _climb(
-    key: Array,
-    target: Function,
-    proposal: Proposal,
-    optimizer: optax.GradientTransformation,
-    steps: int,
-    size: int,
-) -> Adaptation:
-    target, proposal = jax.lax.stop_gradient((target, proposal))
-
-    def loss(proposal: Proposal, key: Array, _: Array, last: tuple[Array, Batch]) -> tuple[Array, Any]:
-        state, pool, log_weights = transition(key, last[0], target, proposal, size)
-        # The score of a fresh draw has mean zero, so taking an equal share from each only removes noise.
-        coefficients = pool.weights.at[1:].add(-pool.weights.sum() / (size + 1))
-        value = (pool.weights * finite_or(log_weights, 0)).sum()
-        batch = Batch(value, safe_divide(1, (pool.weights**2).sum()), pool.status)
-        return -(coefficients * finite_or(proposal._log_density(pool.points), 0)).sum(), (state, batch)
-
-    first_key, key = jax.random.split(key)
-    start = proposal._draw(first_key, 1)[0][:, 0], Batch(jnp.zeros(()), jnp.zeros(()), jnp.int32(0))
-    proposal, (_, batches), skipped = descend(
-        key, proposal, loss, optimizer, steps, history=steps, previous=start
-    )
-    return Adaptation(
-        proposal, History(batches.loss, batches.ess), judge_batches(batches, skipped, size), skipped
-    )
+_by_default = compiled("optimizer", "steps", "size", is_brief=_is_brief)(_score_climbing)
 
 
 def score_climbing(
     key: Array,
-    log_density: Callable[..., Any],
-    proposal: Any,
+    log_density: Callable[..., ArrayLike],
+    proposal: ProposalLike,
     *,
     optimizer: optax.GradientTransformation | None = None,
     num_steps: int = 1000,
     pool_size: int = 64,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
 ) -> Adaptation:
     """Minimise the forward KL divergence from the target to a proposal, by Markovian score climbing.
 
@@ -97,9 +121,14 @@ def score_climbing(
         Naesseth, Lindsten and Blei (2020), Markovian score climbing: variational inference with KL(p‖q).
     """
     steps = as_count("num_steps", num_steps, maximum=2**31 - 1)
-    size, proposal = as_count("pool_size", pool_size, maximum=MAX_POOL_SIZE), as_proposal(proposal)
+    size = as_count("pool_size", pool_size, maximum=MAX_POOL_SIZE)
+    proposal = as_proposal(proposal)
     target = stage_scalar(log_density, proposal.layout, args)
     optimizer = as_optimizer(optimizer, steps)
-    result = _climb(as_key(key), target, proposal, optimizer, steps, size)
+    inputs = as_key(key), target, proposal
+    if is_default(optimizer, steps):
+        result = _by_default(optimizer, steps, size, *inputs)
+    else:
+        result = run_afresh(functools.partial(_score_climbing, optimizer, steps, size), *inputs)
     warn_unless_ok(result.status)
     return dataclasses.replace(result, proposal=as_given(result.proposal))

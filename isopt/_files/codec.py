@@ -31,7 +31,7 @@ class UnknownTypeError(ValueError):
 
 def _field_names(cls: type) -> tuple[str, ...] | None:
     if dataclasses.is_dataclass(cls):
-        return tuple(field.name for field in dataclasses.fields(cls) if field.init)
+        return tuple(f.name for f in dataclasses.fields(cls) if f.init and f.metadata.get("saved", True))
     return getattr(cls, "_fields", None) if issubclass(cls, tuple) else None
 
 

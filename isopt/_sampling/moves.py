@@ -1,21 +1,24 @@
 """Markov moves for a population of particles, in coordinates that the population whitens."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.pytrees import finite_or, real_dtype, select
+from isopt._core.tracing import Traced, trace
+from isopt._sampling.user_kernel import SamplerFactory, step_once
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import normal_quantile, open_uniform
 from isopt.proposals._moments import bulk_frame
 
 # A pytree that maps rows to a base log density and a tilt. At β the log density is base + β · tilt.
 Path = Callable[[Array], tuple[Array, Array]]
-# Maps a log density to an object with `init(position)` and `step(key, state)`, as BlackJAX's samplers do.
-Kernel = Callable[[Callable[[Array], Array]], Any]
+# From `trace_kernel`: `(key, path, β, frame, whitened point) -> (next point, evaluations)`.
+Kernel = Traced
 
 _ACCEPTANCE = 0.3
 _TRAVEL = 1.2  # mean squared distance moved, in units of that between independent draws
@@ -27,8 +30,8 @@ class Swarm(NamedTuple):
     base: Array
     tilt: Array
 
-    def log_density(self, beta: Any) -> Array:
-        return self.base + jnp.where(beta > 0, beta * self.tilt, 0)
+    def log_density(self, beta: ArrayLike) -> Array:
+        return self.base + jnp.where(jnp.greater(beta, 0), beta * self.tilt, 0)
 
 
 class Effort(NamedTuple):
@@ -47,7 +50,7 @@ class _Walk(NamedTuple):
     travel: Array
 
 
-def evaluate(path: Path, points: Array, floor: Any = -jnp.inf) -> tuple[Swarm, Array]:
+def evaluate(path: Path, points: Array, floor: ArrayLike = -jnp.inf) -> tuple[Swarm, Array]:
     """The particles at some points, and how many were invalid. Those get density zero.
 
     An invalid tilt is forgiven where the base is below `floor`: far out, many likelihoods overflow.
@@ -87,37 +90,45 @@ def _student_step(key: Array, z: Array, step: Array) -> tuple[Array, Array]:
     return moved, jnp.log(u[1]) - (df + dim) / 2 * jnp.log((df + (moved**2).sum(0)) / before)
 
 
-def _foreign_step(
-    key: Array, kernel: Kernel, path: Path, beta: Array, frames: Affine, z: Array
+def trace_kernel(factory: SamplerFactory, path: Path, dim: int) -> Kernel:
+    """A user's kernel as it is now, with the data that it reads as leaves."""
+
+    def advance(key: Array, path: Path, beta: Array, frame: Affine, position: Array) -> tuple[Array, Array]:
+        def log_density(position: Array) -> Array:
+            return evaluate(path, frame.forward(position[:, None]))[0].log_density(beta)[0]
+
+        return step_once(key, factory, log_density, position)
+
+    def numbers(*shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, real_dtype())
+
+    key = jax.eval_shape(jax.random.key, 0)
+    frame = jax.eval_shape(bulk_frame, numbers(dim, 2 * dim + 2))
+    return trace(advance, key, path, numbers(), frame, numbers(dim))
+
+
+def _kernel_step(
+    key: Array, kernel: Kernel, path: Path, beta: ArrayLike, frames: Affine, z: Array
 ) -> tuple[Array, Array]:
     """One step of a user's kernel for each particle, and the evaluations that it reports."""
 
     def advance(key: Array, frame: Affine, position: Array) -> tuple[Array, Array]:
-        def log_density(position: Array) -> Array:
-            return evaluate(path, frame.forward(position[:, None]))[0].log_density(beta)[0]
+        return kernel(key, path, beta, frame, position)
 
-        sampler = kernel(log_density)
-        if not all(callable(getattr(sampler, method, None)) for method in ("init", "step")):
-            raise TypeError(
-                "kernel(log_density) must return a sampler with init and step, as "
-                f"`lambda log_density: blackjax.mala(log_density, 0.3)` does, but returned {sampler!r:.60}."
-            )
-        state, info = sampler.step(key, sampler.init(position))
-        return state.position, 1 + jnp.asarray(getattr(info, "num_integration_steps", 1), real_dtype())
-
+    over_particles = jax.vmap(advance, in_axes=(0, None, 1), out_axes=(1, 0))
+    over_halves = jax.vmap(over_particles, in_axes=(0, 0, 1), out_axes=(1, 0))
     keys = jax.random.split(key, (2, z.shape[1] // 2))
-    each = jax.vmap(jax.vmap(advance, (0, None, 1), (1, 0)), (0, 0, 1), (1, 0))
-    moved, costs = each(keys, frames, z.reshape(len(z), 2, -1))
+    moved, costs = over_halves(keys, frames, z.reshape(len(z), 2, -1))
     return moved.reshape(z.shape), costs.sum()
 
 
 def move(
     key: Array,
     path: Path,
-    beta: Any,
+    beta: ArrayLike,
     swarm: Swarm,
     effort: Effort,
-    max_steps: Any,
+    max_steps: ArrayLike,
     kernel: Kernel | None = None,
 ) -> tuple[Swarm, Effort]:
     """Step until the particles have travelled about as far as independent draws lie apart.
@@ -139,11 +150,11 @@ def move(
             moved, hurdle = _student_step(step_key, z, effort.step)
             cost = jnp.zeros(())
         else:
-            moved, cost = _foreign_step(step_key, kernel, path, beta, frames, z)
+            moved, cost = _kernel_step(step_key, kernel, path, beta, frames, z)
             hurdle = jnp.array(-jnp.inf)  # the kernel has accepted or rejected already
         new, invalid = evaluate(path, by_halves(Affine.forward, moved), floor)
         # Differences first, so that a large constant in either part rounds nothing away.
-        gain = new.base - swarm.base + jnp.where(beta > 0, beta * (new.tilt - swarm.tilt), 0)
+        gain = new.base - swarm.base + jnp.where(jnp.greater(beta, 0), beta * (new.tilt - swarm.tilt), 0)
         accepted = gain > hurdle
         jumps = jnp.where(accepted, jnp.minimum(((moved - z) ** 2).mean(0) / 2, 4), 0)
         size = jnp.clip(effort.step * jnp.exp(2 * (accepted.mean(dtype=z.dtype) - _ACCEPTANCE)), 1e-5, 12)

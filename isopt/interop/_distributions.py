@@ -1,12 +1,10 @@
 """Other libraries' distributions as proposals."""
 
-from typing import Any
-
 from isopt._core.pytrees import PyTree
-from isopt.proposals._distribution import Distribution, library_of, wrap
+from isopt.proposals._distribution import Distribution, LibraryDistribution, library_of, wrap
 
 
-def from_distribution(distribution: Any, params: PyTree = None) -> Distribution:
+def from_distribution(distribution: LibraryDistribution, params: PyTree = None) -> Distribution:
     """A distribution from NumPyro, Distrax or FlowJAX as a proposal.
 
     One draw, batch axes included, is one point: log q = Σ log_prob, and −inf outside the support.
@@ -14,6 +12,7 @@ def from_distribution(distribution: Any, params: PyTree = None) -> Distribution:
 
     `isopt.adapt` trains a FlowJAX distribution as it is. The other two libraries store constrained
     and cached values, which no optimiser may move, so give a function that builds the distribution.
+    It is traced afresh in each call that uses the proposal, and so sees edited data.
 
     Args:
         distribution: A distribution; or, with `params`, a function from them to one.

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from isopt._core.afresh import run_afresh
 from isopt._core.arrays import as_arguments, refuse_mask
 from isopt._core.checks import as_real
 from isopt._core.layout import Layout
@@ -67,7 +68,7 @@ class _Reading(Generic[T]):
 
 
 def _unconstrain_all(
-    conditioned: _Conditioned, draws: Values, point: Layout, batch: tuple[int, ...]
+    conditioned: _Conditioned, point: Layout, batch: tuple[int, ...], draws: Values
 ) -> Values:
     unconstrain = conditioned.unconstrain
     for _ in batch:
@@ -101,7 +102,10 @@ class NumPyroModel:
             raise ValueError(f"draws must hold every latent site, but {missing} are missing.")
         values = {name: as_real(f"draws[{name!r}]", draws[name]) for name in self.init}
         batch = self._values.batch_shape(values, "draws")
-        return _unconstrain_all(self.constrain.conditioned, values, Layout.of(self.init), batch)
+        unconstrain = functools.partial(
+            _unconstrain_all, self.constrain.conditioned, Layout.of(self.init), batch
+        )
+        return run_afresh(unconstrain, values)
 
 
 def _with_arrays(model: Callable[..., object], /, *args: object, **kwargs: object) -> object:

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from isopt._core.box import Box
 from isopt._core.checks import as_args, as_count, as_key, check_choice
@@ -20,10 +21,11 @@ from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, finite_or, pytree, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, first_failure
-from isopt._sampling.moves import Kernel, first_swarm
+from isopt._sampling.moves import Kernel, first_swarm, trace_kernel
 from isopt._sampling.reweight import log_z_change
 from isopt._sampling.source import REPLICATES
 from isopt._sampling.tempering import Ascent, ascend
+from isopt._sampling.user_kernel import SamplerFactory
 from isopt._weights.bridge import log_z_estimate
 from isopt._weights.chains import is_significant
 from isopt._weights.estimators import with_rounding
@@ -36,6 +38,8 @@ _MAX_SCATTER = 1.0  # nats among the groups, beyond which their mean is too skew
 _MIN_SHARE = 0.05  # of effective particles in one step
 _MAX_NUMBERS = 2**30
 _BRIEF_WORK = 1e8  # of moving all particles once at each temperature
+
+_Carry = tuple[Array, Array, Array]  # from the pilot to the run: temperatures, evaluations, invalid draws
 
 
 @pytree
@@ -52,19 +56,20 @@ class _Model:
         parts = self.log_prior, self.log_likelihood
         return sum(part.program.work + 50 for part in parts if part is not None)
 
-    def constrain(self, y: Array) -> tuple[Array, Any]:
+    def constrain(self, y: Array) -> tuple[Array, ArrayLike]:
         return (y, 0) if self.box is None else self.box.constrain(y)
 
-    def __call__(self, y: Array) -> tuple[Array, Any]:
+    def __call__(self, y: Array) -> tuple[Array, Array]:
         x, log_jacobian = self.constrain(y)
-        return self.log_prior(x) + log_jacobian, 0 if self.log_likelihood is None else self.log_likelihood(x)
+        log_prior = self.log_prior(x) + log_jacobian
+        return log_prior, jnp.zeros_like(log_prior) if self.log_likelihood is None else self.log_likelihood(x)
 
 
 def _joint(model: _Model, y: Array) -> Array:
     return jnp.add(*model(y))
 
 
-def _draw(key: Array, _: Array, sample_prior: Callable[..., Any], *args: Any) -> PyTree:
+def _draw(key: Array, _: Array, sample_prior: Callable[..., PyTree], *args: PyTree) -> PyTree:
     draw = sample_prior(key, *args)
     point_layout(draw, "A draw from sample_prior")
     if whole := set(Layout.of(draw, keep_integers=True).kinds) - {"real"}:
@@ -84,13 +89,15 @@ def _has_drifted(drawn: Array, moved: Array) -> Array:
         z = jnp.tanh(safe_divide(y - middle, 2 * spread))
         return jnp.vstack([z, jnp.abs(z), jnp.abs(z).mean(0)])
 
-    changes, count = features(moved) - features(drawn), drawn.shape[1]
+    changes = features(moved) - features(drawn)
+    count = drawn.shape[1]
     return is_significant(safe_divide(changes.mean(1), changes.std(1) / math.sqrt(count)), count - 1)
 
 
 def _summarise(end: Ascent, count: int) -> Estimate:
     """Each group's product of mean weights is unbiased for Z, and their scatter gives the error."""
-    betas, level = end.betas[:count], finite_or(end.swarm.tilt.max(), 0)
+    betas = end.betas[:count]
+    level = finite_or(end.swarm.tilt.max(), 0)  # taken out of every log likelihood, against rounding
     values = (end.tilts[:count] - level).reshape(count, REPLICATES, -1)
     widths = jnp.diff(betas)[:, None, None]
     log_weights = jnp.where(widths > 0, widths * values[:-1], 0)
@@ -99,7 +106,8 @@ def _summarise(end: Ascent, count: int) -> Estimate:
     stderr = replicate_error(jax.nn.softmax(logs) - 1 / REPLICATES)
     ess = 1 / (jax.nn.softmax(log_weights.reshape(count - 1, -1)) ** 2).sum(1).max()
 
-    curve, groups = curve_of(values.reshape(count, -1)), curve_of(values)
+    curve = curve_of(values.reshape(count, -1))
+    groups = curve_of(values)
     integrals = (trapezoid_weights(betas)[:, None] * groups.mean).sum(0) + jnp.log(groups.share[0])
     status = first_failure(
         (jnp.all(logs == -jnp.inf), Status.ZERO_WEIGHTS),
@@ -119,17 +127,26 @@ def _summarise(end: Ascent, count: int) -> Estimate:
         "discretization_error": trapezoid_error(betas, curve),
     }
     stderr = jnp.where(jnp.isfinite(log_z), with_rounding(stderr, 1 + jnp.abs(log_z)), jnp.inf)
-    fields = {"ess": ess, "dof": jnp.asarray(REPLICATES - 1.0), "num_invalid": end.effort.num_invalid}
-    return log_z_estimate(log_z, stderr, status, end.effort.spent, details=details, **fields)
+    dof = jnp.asarray(REPLICATES - 1.0)
+    return log_z_estimate(
+        log_z,
+        stderr,
+        status,
+        end.effort.spent,
+        details=details,
+        ess=ess,
+        dof=dof,
+        num_invalid=end.effort.num_invalid,
+    )
 
 
-@compiled("pilot", "particles", "kernel", "progress", "brief", is_brief=lambda *_, brief: brief)
+@compiled("pilot", "particles", "progress", "brief", is_brief=lambda *_, brief: brief)
 def _temper(
     key: Array,
     model: _Model,
     sampler: Function,
     betas: Array,
-    max_steps: Any,
+    max_steps: ArrayLike,
     pilot: str | None,
     particles: int,
     kernel: Kernel | None,
@@ -138,11 +155,12 @@ def _temper(
     brief: bool,
 ) -> tuple[Estimate, Array, Array]:
     """The estimate, and the particles at β = 0 and at β = 1. A pilot and the run share one loop body."""
-    model, sampler, betas = jax.lax.stop_gradient((model, sampler, betas))
-    count, box = betas.size, model.box
+    model, sampler, betas, kernel = jax.lax.stop_gradient((model, sampler, betas, kernel))
+    count = betas.size
+    box = model.box
     padding = jnp.ones(0 if pilot is None else max(_PILOT_TEMPERATURES - count, 0))
 
-    def run(last: tuple[Array, Array, Array], index: Array) -> tuple[Any, tuple[Ascent, Array, Array]]:
+    def run(last: _Carry, index: Array) -> tuple[_Carry, tuple[Ascent, Array, Array]]:
         betas, spent, invalid = last
         draw_key, move_key = jax.random.split(jax.random.fold_in(key, index))
         x = sampler(jnp.zeros((1, particles)), draw_key)
@@ -192,19 +210,19 @@ def _temper(
 
 def temper(
     key: Array,
-    log_prior: Callable[..., Any],
-    sample_prior: Callable[..., Any],
-    log_likelihood: Callable[..., Any],
+    log_prior: Callable[..., ArrayLike],
+    sample_prior: Callable[..., PyTree],
+    log_likelihood: Callable[..., ArrayLike],
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     lower: PyTree = None,
     upper: PyTree = None,
     num_particles: int = 4096,
     num_temperatures: int = 64,
-    schedule: Any = "optimal",
-    kernel: Callable[..., Any] | None = None,
+    schedule: str | Sequence[float] | ArrayLike = "optimal",
+    kernel: SamplerFactory | None = None,
     max_steps: int = 20,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Estimate:
     """Estimate log Z = log E_prior[L], by tempering particles through prior × L^β from β = 0 to 1.
@@ -229,7 +247,8 @@ def temper(
             "optimal" and "variance" run a pilot.
         kernel: In place of the built-in move, which needs no gradient: a function such as
             `lambda log_density: blackjax.mala(log_density, 0.3)`. It is given a density over flat,
-            unbounded, whitened vectors, so one step size suits every temperature.
+            unbounded, whitened vectors, so one step size suits every temperature. It must keep that
+            density exactly, as a sampler with a Metropolis test does.
         max_steps: The most moves at one temperature. They end sooner once the particles have spread.
         mesh: A `jax.sharding.Mesh` whose devices share the evaluations of the built-in move.
         progress: Whether to show a progress line.
@@ -249,13 +268,15 @@ def temper(
     References:
         Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers.
     """
-    key, mesh = as_key(key), as_mesh(mesh)
+    key = as_key(key)
+    mesh = as_mesh(mesh)
     if not callable(sample_prior):
         raise TypeError(f"sample_prior must be a function of a key, but got {sample_prior!r:.60}.")
     if not (kernel is None or callable(kernel)):
         raise TypeError(f"kernel must be a function from a log density to a sampler, but got {kernel!r:.60}.")
     sampler = stage(_draw, Layout.vector(1), (sample_prior, *as_args(args)), "sample_prior", keyed=True)
-    layout, mesh = sampler.output, mesh if kernel is None else None
+    layout = sampler.output
+    mesh = mesh if kernel is None else None
     model = _Model(
         stage_scalar(log_prior, layout, args, "log_prior").on(mesh),
         stage_scalar(log_likelihood, layout, args, "log_likelihood").on(mesh),
@@ -273,11 +294,13 @@ def temper(
     particles = -(-as_count("num_particles", num_particles, 4 * REPLICATES, most) // REPLICATES) * REPLICATES
     steps = np.asarray(as_count("max_steps", max_steps, 1, 2**24), real_dtype())
     brief = model.work * particles * betas.size < _BRIEF_WORK
+    step = None if kernel is None else trace_kernel(kernel, model, layout.size)
     result, first, last = _temper(
-        key, model, sampler, betas, steps, pilot, particles, kernel, progress, brief=brief
+        key, model, sampler, betas, steps, pilot, particles, step, progress, brief=brief
     )
     if not is_concrete(model):
-        prior, even = dataclasses.replace(model, log_likelihood=None), jnp.zeros(particles)
+        prior = dataclasses.replace(model, log_likelihood=None)
+        even = jnp.zeros(particles)
         log_z = result.value + log_z_change(jax.tree_util.Partial(_joint, model), last, even)
         log_z -= log_z_change(jax.tree_util.Partial(_joint, prior), first, even)
         result = dataclasses.replace(result, value=log_z, log_z=log_z)

@@ -2,18 +2,20 @@
 
 import dataclasses
 import math
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, Self, TypeVar, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.box import HALF_LOG_2PI
 from isopt._core.checks import as_count, as_key, as_real
 from isopt._core.control import compiled
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon
+from isopt._core.tracing import abstract
 
 T = TypeVar("T")
 
@@ -32,6 +34,16 @@ def normal_quantile(u: Array) -> Array:
 def standard_normal(z: Array) -> Array:
     """The standard normal log density of each column."""
     return -0.5 * (z**2).sum(0) - len(z) * HALF_LOG_2PI
+
+
+def member_types(stack: PyTree, num_batch_axes: int) -> PyTree:
+    """The types of the leaves of one member of a stack."""
+
+    def member(leaf: ArrayLike) -> jax.ShapeDtypeStruct:
+        whole = abstract(leaf)
+        return whole.update(shape=whole.shape[num_batch_axes:])
+
+    return jax.tree.map(member, stack)
 
 
 @runtime_checkable
@@ -57,8 +69,8 @@ class ProposalLike(Protocol):
 class Proposal:
     """A distribution that can be drawn from and evaluated, as a pytree.
 
-    Built-in proposals derive from this class. Yours need not: any pytree with `sample` and
-    `log_prob` serves, and `unit_dim` with `from_unit` unlocks Sobol points and path gradients.
+    Built-in proposals derive from this class. Yours need only be `ProposalLike`. A subclass defines
+    `sample` and `log_prob`, and must be registered as a pytree only if it is to be adapted.
 
     Examples:
         >>> import jax, isopt
@@ -78,29 +90,36 @@ class Proposal:
 
     def sample(self, key: Array, num_samples: int) -> PyTree:
         """Independent draws, on axis 0 of every leaf."""
-        return _sample(self, as_key(key), as_count("num_samples", num_samples, maximum=2**31 - 1))
+        count = as_count("num_samples", num_samples, maximum=2**31 - 1)
+        return _sample(self._retraced(), as_key(key), count)
 
     def log_prob(self, x: PyTree) -> Array:
         """The normalised log density. `x` may have leading batch axes."""
-        return _log_prob(self, self.layout.to_rows(x)).reshape(self.layout.batch_shape(x))
+        return _log_prob(self._retraced(), self.layout.to_rows(x)).reshape(self.layout.batch_shape(x))
 
-    def from_unit(self, u: Any) -> tuple[PyTree, Array]:
+    def from_unit(self, u: ArrayLike) -> tuple[PyTree, Array]:
         """The point that `u`, of shape `(..., unit_dim)` in the unit cube, maps to, and its log density."""
         u = as_real("u", u)
         if self.unit_dim is None:
             raise TypeError("This proposal has no map from the unit cube. Use its sample method.")
         if u.shape[-1:] != (self.unit_dim,):
             raise ValueError(f"u must have shape (..., {self.unit_dim}), but has shape {u.shape}.")
-        return _from_unit(self, u)
+        return _from_unit(self._retraced(), u)
+
+    def _retraced(self, num_batch_axes: int = 0) -> Self:
+        """The proposal, with any code of the user's in it read afresh. Its leaves may be stacked."""
+        parts = {name: part for name, part in vars(self).items() if isinstance(part, Proposal)}
+        fresh = {name: part._retraced(num_batch_axes) for name, part in parts.items()}
+        return dataclasses.replace(cast(Any, self), **fresh) if parts else self
 
     def _log_density(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _base(self, u: Array) -> Any:
+    def _base(self, u: Array) -> PyTree:
         """The part of the map that has no parameters, which a mixture's like components share."""
         return u
 
-    def _transport(self, base: Any) -> tuple[Array, Array]:
+    def _transport(self, base: PyTree) -> tuple[Array, Array]:
         raise NotImplementedError
 
     def _push(self, u: Array) -> tuple[Array, Array]:
@@ -156,12 +175,12 @@ def trainable(proposal: T) -> T:
         >>> optimizer = optax.masked(optax.adamw(1e-2), isopt.proposals.trainable)
     """
 
-    def is_record(node: Any) -> bool:
+    def is_record(node: object) -> bool:
         return dataclasses.is_dataclass(node) and any(
             f.metadata.get("frozen") for f in dataclasses.fields(node)
         )
 
-    def mark(node: Any) -> Any:
+    def mark(node: PyTree) -> PyTree:
         if not is_record(node):
             return isinstance(node, float | Array | np.ndarray) and jnp.issubdtype(
                 jnp.result_type(node), jnp.floating

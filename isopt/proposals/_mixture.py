@@ -1,8 +1,9 @@
 """Mixtures of proposals."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +57,10 @@ class Mixture(Proposal):
     @property
     def _has_path(self) -> bool:
         return all(group._has_path for group in self.groups)
+
+    def _retraced(self, num_batch_axes: int = 0) -> Self:
+        groups = tuple(group._retraced(num_batch_axes + 1) for group in self.groups)
+        return dataclasses.replace(self, groups=groups)
 
     def _fold(self, visitor: Callable[[Proposal], Callable[[T, Proposal, Array], T]], state: T) -> T:
         """Fold over the components in use. `visitor(group)` gives the step for that group's members."""
