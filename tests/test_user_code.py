@@ -14,6 +14,7 @@ from scipy import stats
 from support import assert_right
 
 import isopt
+from isopt._adaptation.adapt import optimizer_fingerprint
 from isopt.proposals import Proposal, mixture, normal
 
 KEY = jax.random.key(0)
@@ -189,3 +190,12 @@ def test_edited_data_give_the_new_answer(prepare, is_compiled_once):
     assert not [event for event in events if "backend_compile" in event]
     DATA.shift = np.ones(1)
     assert answer() == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("make", [optax.sgd, optax.lbfgs])
+def test_an_optimisers_fingerprint_follows_its_schedule(make):
+    optimizer = make(lambda step: jnp.asarray(DATA.shift)[step])
+    before = optimizer_fingerprint(optimizer, np.zeros(2))
+    assert optimizer_fingerprint(optimizer, np.zeros(2)) == before
+    DATA.shift += 1
+    assert optimizer_fingerprint(optimizer, np.zeros(2)) != before

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from isopt._adaptation import gradients
 from isopt._adaptation.descend import descend
-from isopt._core.afresh import run_afresh
+from isopt._core.afresh import fingerprint, run_afresh
 from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import compiled
 from isopt._core.devices import as_mesh
@@ -80,6 +80,20 @@ def as_optimizer(
     if isinstance(optimizer, optax.MultiSteps):  # it passes the loss on, but its type does not say so
         return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
     return optimizer
+
+
+def optimizer_fingerprint(optimizer: optax.GradientTransformation, params: PyTree) -> Hashable:
+    """Changes with whatever the optimiser reads, such as the table of a schedule."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def first_step(params: PyTree) -> PyTree:
+        def value_fn(params: PyTree) -> Array:
+            return optax.tree.vdot(params, params)
+
+        state = optimizer.init(params)
+        return optimizer.update(params, state, params, value=value_fn(params), grad=params, value_fn=value_fn)
+
+    return fingerprint(first_step, params)
 
 
 def check_trainable(proposal: Proposal) -> None:

@@ -6,7 +6,7 @@ A divergence gives each draw two coefficients. `score` multiplies ∇ log q at a
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,8 @@ from isopt.proposals._base import Proposal, hold_frozen, open_uniform
 
 class Terms(NamedTuple):
     value: Array
-    score: Array
-    path: Array
+    score: Array  # for each draw, the coefficient of ∇ log q
+    path: Array  # and that of ∇ log w
 
 
 # Maps the logs of the weights, normalised to mean 1, to `Terms`.
@@ -32,7 +32,9 @@ Divergence = Callable[[Array], Terms]
 
 
 def reverse_kl(log_ratios: Array) -> Terms:
-    count, is_finite = log_ratios.size, jnp.isfinite(log_ratios)
+    """−E_q[log w]. The score form takes the mean of the other draws as its baseline."""
+    count = log_ratios.size
+    is_finite = jnp.isfinite(log_ratios)
     finite = jnp.where(is_finite, log_ratios, 0)
     baseline = safe_divide(finite.sum(), is_finite.sum())
     score = jnp.where(is_finite, baseline - finite, 0) / max(count - 1, 1)
@@ -41,10 +43,12 @@ def reverse_kl(log_ratios: Array) -> Terms:
 
 def renyi_over_alpha(alpha: ArrayLike, log_ratios: Array) -> Terms:
     """D_α / α, which tends to reverse KL as α tends to 0."""
-    count, is_finite = log_ratios.size, jnp.isfinite(log_ratios)
+    count = log_ratios.size
+    is_finite = jnp.isfinite(log_ratios)
     finite = jnp.where(is_finite, log_ratios, 0)
     powered = jnp.where(is_finite, alpha * finite, -1e30)
-    tilted, near_one = jax.nn.softmax(powered), jnp.abs(alpha - 1) < 1e-3
+    tilted = jax.nn.softmax(powered)
+    near_one = jnp.abs(alpha - 1) < 1e-3  # where the formula is 0/0, and forward KL takes its place
     value = (jax.nn.logsumexp(powered) - math.log(count)) / jnp.where(near_one, 1, alpha - 1)
     # The score has mean zero, so taking 1/N from its coefficients only removes noise.
     return Terms(
@@ -69,7 +73,8 @@ def jeffreys(log_ratios: Array) -> Terms:
 
 
 def jensen_shannon(log_ratios: Array) -> Terms:
-    count, ratios = log_ratios.size, jnp.exp(log_ratios)
+    count = log_ratios.size
+    ratios = jnp.exp(log_ratios)
     log_middle = jnp.log1p(ratios) - math.log(2)
     value = 0.5 * (ratios * finite_or(log_ratios, 0) - (1 + ratios) * log_middle).mean()
     return Terms(value, -0.5 * log_middle / count, -0.5 * ratios / (1 + ratios) / count)
@@ -119,7 +124,7 @@ def surrogate(
     divergence: Divergence,
     count: int,
     *,
-    path: Any,
+    path: bool | Array,
     sobol: bool = False,
     widen: Callable[[Proposal], Proposal] = lambda proposal: proposal,
 ) -> tuple[Array, Batch]:
@@ -129,7 +134,8 @@ def surrogate(
     proposal to draw from: the gradient still vanishes at q = π̄, but attends to where that one draws.
     """
     stop = jax.lax.stop_gradient
-    proposal, (key, noise_key) = hold_frozen(proposal), (key, jax.random.fold_in(key, 1))
+    proposal = hold_frozen(proposal)
+    noise_key = jax.random.fold_in(key, 1)
     if proposal.unit_dim is None:
         x = stop(proposal)._draw(key, count)[0]
     else:
@@ -151,6 +157,7 @@ def surrogate(
     value, *coefficients = divergence(log_ratios)
     score, along_path = (jnp.where(is_usable.any(), stop(c), 0) for c in coefficients)
 
+    # Its gradient is Σ path · ∇ₓ log w · ∇x, or Σ score · ∇ log q. Its value is taken out below.
     carrier = jnp.zeros(())
     if path is not False:
         # One draw with a NaN slope must not spoil its batch.

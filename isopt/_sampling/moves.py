@@ -147,16 +147,18 @@ def move(
         swarm, z, effort, steps, travel = walk
         step_key = jax.random.fold_in(key, steps)
         if kernel is None:
-            moved, hurdle = _student_step(step_key, z, effort.step)
+            moved, log_threshold = _student_step(step_key, z, effort.step)
             cost = jnp.zeros(())
         else:
             moved, cost = _kernel_step(step_key, kernel, path, beta, frames, z)
-            hurdle = jnp.array(-jnp.inf)  # the kernel has accepted or rejected already
+            log_threshold = jnp.array(-jnp.inf)  # the kernel has accepted or rejected already
         new, invalid = evaluate(path, by_halves(Affine.forward, moved), floor)
         # Differences first, so that a large constant in either part rounds nothing away.
         gain = new.base - swarm.base + jnp.where(jnp.greater(beta, 0), beta * (new.tilt - swarm.tilt), 0)
-        accepted = gain > hurdle
+        accepted = gain > log_threshold
+        # Independent standard normals lie a squared distance of 2 apart. The cap mutes heavy tails.
         jumps = jnp.where(accepted, jnp.minimum(((moved - z) ** 2).mean(0) / 2, 4), 0)
+        # Robbins–Monro on the log step size, toward the wanted acceptance rate.
         size = jnp.clip(effort.step * jnp.exp(2 * (accepted.mean(dtype=z.dtype) - _ACCEPTANCE)), 1e-5, 12)
         effort = Effort(size, effort.spent + count + cost, effort.num_invalid + invalid)
         swarm, z = select(accepted, (new, moved), (swarm, z))

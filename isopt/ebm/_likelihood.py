@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from isopt._adaptation.adapt import as_optimizer
+from isopt._adaptation.adapt import as_optimizer, optimizer_fingerprint
 from isopt._adaptation.fit import fit_target
 from isopt._adaptation.target import Target
 from isopt._core.arrays import as_tree
@@ -97,7 +97,9 @@ def maximum_likelihood(
     if is_concrete(min_ess) and not min_ess < 1:
         raise ValueError(f"min_ess is a share of the first ESS, so it must be below 1, but got {min_ess}.")
     steps, rounds = as_count("num_steps", num_steps, 2, 2**30), as_count("max_rounds", max_rounds, 1, 2**30)
-    settings = Settings(layout, as_optimizer(optimizer, steps), steps, as_num_samples(num_samples, points))
+    optimizer = as_optimizer(optimizer, steps)
+    fingerprint = optimizer_fingerprint(optimizer, jax.eval_shape(layout.unravel, start))
+    settings = Settings(layout, optimizer, steps, as_num_samples(num_samples, points), fingerprint)
     result = _maximise(key, family, rows, start, given, min_ess, points, rounds, settings)
     return (result if given is None else dataclasses.replace(result, proposal=proposal))._warn()
 

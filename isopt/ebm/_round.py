@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     optimizer: optax.GradientTransformation
     num_steps: int
     num_samples: int
+    optimizer_fingerprint: object  # so that no program outlives what the optimiser reads
 
 
 @pytree

@@ -1,7 +1,7 @@
 """Weighted draws for ArviZ."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -13,6 +13,9 @@ from isopt._core.pytrees import PyTree
 from isopt._core.status import Status
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.named import leaf_names, mapped
+
+if TYPE_CHECKING:
+    from xarray import DataTree
 
 
 def _variables(points: PyTree) -> dict[str, np.ndarray]:
@@ -30,13 +33,13 @@ def _variables(points: PyTree) -> dict[str, np.ndarray]:
 def to_arviz(
     key: Array,
     draws: WeightedDraws,
-    f: Callable[..., Any] | None = None,
+    f: Callable[..., PyTree] | None = None,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     num_samples: int | None = None,
     dims: Mapping[str, Sequence[str]] | None = None,
-    coords: Mapping[str, Any] | None = None,
-) -> Any:
+    coords: Mapping[str, Sequence[object] | np.ndarray] | None = None,
+) -> "DataTree":
     """Weighted draws as the `xarray.DataTree` that ArviZ reads.
 
     ArviZ ignores weights, so the group `posterior` holds one chain of resampled draws. The groups
@@ -64,10 +67,13 @@ def to_arviz(
         Kumar, Carroll, Hartikainen and Martin (2019), ArviZ: a unified library for exploratory
         analysis of Bayesian models in Python.
     """
-    arviz_base, key, values = require("arviz_base", "arviz"), as_key(key), mapped(draws, f, args)
+    arviz_base = require("arviz_base", "arviz")
+    key = as_key(key)
+    values = mapped(draws, f, args)
     if not is_concrete((key, values)):
         raise TypeError("to_arviz makes arrays on the host, so call it outside jit and vmap.")
-    weighted, result = _variables(values.points), jax.device_get(draws.expect(f, args=args))
+    weighted = _variables(values.points)
+    result = jax.device_get(draws.expect(f, args=args))
     count = max(round(float(result.ess)), 1) if num_samples is None else as_count("num_samples", num_samples)
     groups = {
         "posterior": _variables(values.resample(key, count)),

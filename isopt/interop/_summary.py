@@ -1,11 +1,11 @@
 """A table of weighted means, standard deviations and quantiles."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.checks import as_real
 from isopt._core.control import compiled, is_concrete
@@ -50,7 +50,8 @@ class Summary:
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray) or not is_concrete(self) or np.ndim(self.status):
             return f"Summary(mean={self.mean!r}, sd={self.sd!r}, status={self.status!r})"
-        levels, names = np.asarray(self.levels), coordinate_names(self.mean)
+        levels = np.asarray(self.levels)
+        names = coordinate_names(self.mean)
         parts = [columns(part, 1) for part in (self.mean, self.stderr, self.sd)]
         numbers = np.hstack([*parts, columns(self.quantiles, levels.size)])
         cells = [["", "mean", "stderr", "sd", *(f"{100 * level:.4g}%" for level in levels)]]
@@ -78,10 +79,10 @@ def _standard_deviation(draws: WeightedDraws) -> PyTree:
 
 def summary(
     draws: WeightedDraws,
-    f: Callable[..., Any] | None = None,
+    f: Callable[..., PyTree] | None = None,
     *,
-    args: tuple[Any, ...] = (),
-    levels: Any = (0.05, 0.5, 0.95),
+    args: tuple[PyTree, ...] = (),
+    levels: Sequence[float] | ArrayLike = (0.05, 0.5, 0.95),
 ) -> Summary:
     """The weighted mean Σ w̄ f, the standard deviation √(Σ w̄ (f − mean)²) and quantiles of each output.
 
@@ -103,11 +104,12 @@ def summary(
     References:
         Owen (2013), Monte Carlo theory, methods and examples, section 9.2.
     """
-    levels = as_real("levels", levels).reshape(-1)
-    if not levels.size or (is_concrete(levels) and not np.all((levels >= 0) & (levels <= 1))):
+    shares = as_real("levels", levels).reshape(-1)
+    if not shares.size or (is_concrete(shares) and not np.all((shares >= 0) & (shares <= 1))):
         raise ValueError(f"levels must be one or more numbers between 0 and 1, but got {levels}.")
     values = mapped(draws, f, args)
-    mean, sd = draws.expect(f, args=args), _standard_deviation(values._plain())
+    mean = draws.expect(f, args=args)
+    sd = _standard_deviation(values._plain())
     assert mean.ess is not None
-    quantiles = values.quantile(levels)
-    return Summary(mean.value, mean.stderr, sd, quantiles, jnp.asarray(levels), mean.ess, mean.status)
+    quantiles = values.quantile(shares)
+    return Summary(mean.value, mean.stderr, sd, quantiles, jnp.asarray(shares), mean.ess, mean.status)

@@ -1,18 +1,16 @@
 """Noise models whose first two moments are known."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.stats import norm
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from isopt import optimal
 from isopt._core.checks import as_key, as_real, as_tolerance, check_finite
 from isopt._core.pytrees import PyTree, epsilon, pytree
-from isopt.optimal._optimum import as_node
+from isopt.optimal._optimum import PointFn, as_node
 from isopt.proposals._base import open_uniform
 
 
@@ -28,25 +26,25 @@ class Model:
     """
 
     # A model gives `_realise` and `_moments`, from log p and its parameter at the point.
-    log_density: Any
-    parameter: Any
+    log_density: PointFn
+    parameter: PointFn | ArrayLike
 
-    def __call__(self, key: Array, x: PyTree, *args: Any) -> Array:
+    def __call__(self, key: Array, x: PyTree, *args: PyTree) -> Array:
         return self._realise(as_key(key), *self._at(x, args))
 
-    def log_mean(self, x: PyTree, *args: Any) -> Array:
+    def log_mean(self, x: PyTree, *args: PyTree) -> Array:
         """log m: the density that estimates converge to."""
         return self._moments(*self._at(x, args))[0]
 
-    def log_variance(self, x: PyTree, *args: Any) -> Array:
+    def log_variance(self, x: PyTree, *args: PyTree) -> Array:
         """log s²."""
         return self._moments(*self._at(x, args))[1]
 
-    def optimum(self, *, log_z: Any = None) -> optimal.Optimum:
+    def optimum(self, *, log_z: ArrayLike | None = None) -> optimal.Optimum:
         """q ∝ √(m² + s²), as `isopt.optimal.noisy` gives it."""
         return optimal.noisy(Partial(Model.log_mean, self), Partial(Model.log_variance, self), log_z=log_z)
 
-    def _at(self, x: PyTree, args: tuple[Any, ...]) -> tuple[Array, Array]:
+    def _at(self, x: PyTree, args: tuple[PyTree, ...]) -> tuple[Array, Array]:
         log_p = jnp.asarray(self.log_density(x, *args), float)
         parameter = jnp.asarray(
             self.parameter(x, *args) if callable(self.parameter) else self.parameter, float
@@ -113,19 +111,19 @@ class _Multiplicative(Model):
 
 @pytree
 class _Lognormal(_Multiplicative):
-    def _at(self, x: PyTree, args: tuple[Any, ...]) -> tuple[Array, Array]:
+    def _at(self, x: PyTree, args: tuple[PyTree, ...]) -> tuple[Array, Array]:
         log_p, sigma = super()._at(x, args)
         return log_p - sigma**2 / 2, sigma
 
 
-def _as_sigma(sigma: Any) -> Any:
+def _as_sigma(sigma: PointFn | ArrayLike) -> PointFn | ArrayLike:
     if callable(sigma):
         return as_node(sigma, "sigma")
     check_finite("sigma", sigma := as_tolerance("sigma", sigma))
     return sigma
 
 
-def bernoulli(log_density: Callable[..., Any], log_max: Any) -> Model:
+def bernoulli(log_density: PointFn, log_max: ArrayLike) -> Model:
     """All or nothing, as in ABC: p_max with probability p / p_max, else 0.
 
     Then m = p and m² + s² = p · p_max, so the best proposal is ∝ √p.
@@ -142,13 +140,14 @@ def bernoulli(log_density: Callable[..., Any], log_max: Any) -> Model:
     References:
         Llorente, Martino, Read and Delgado-Gómez (2022), Optimality in noisy importance sampling.
     """
-    if (log_max := as_real("log_max", log_max)).shape != ():
-        raise ValueError(f"log_max must be one number, but has shape {log_max.shape}.")
+    log_max = as_real("log_max", log_max)
+    if jnp.shape(log_max) != ():
+        raise ValueError(f"log_max must be one number, but has shape {jnp.shape(log_max)}.")
     check_finite("log_max", log_max)
     return _Bernoulli(as_node(log_density, "log_density"), log_max)
 
 
-def folded_normal(log_density: Callable[..., Any], sigma: Any) -> Model:
+def folded_normal(log_density: PointFn, sigma: PointFn | ArrayLike) -> Model:
     """Additive noise kept positive: |p + σε|, with ε standard normal. The best proposal is ∝ √(p² + σ²).
 
     The mean exceeds p. With a constant σ it never falls below σ√(2/π), so it needs a bounded domain.
@@ -168,7 +167,7 @@ def folded_normal(log_density: Callable[..., Any], sigma: Any) -> Model:
     return _Folded(as_node(log_density, "log_density"), _as_sigma(sigma))
 
 
-def multiplicative(log_density: Callable[..., Any], sigma: Any) -> Model:
+def multiplicative(log_density: PointFn, sigma: PointFn | ArrayLike) -> Model:
     """An unbiased log density: p·exp(σε), with ε standard normal. Its mean is p·exp(σ²/2).
 
     With a constant σ, expectations and the best proposal are those of p, and only Z is off.
@@ -188,7 +187,7 @@ def multiplicative(log_density: Callable[..., Any], sigma: Any) -> Model:
     return _Multiplicative(as_node(log_density, "log_density"), _as_sigma(sigma))
 
 
-def lognormal(log_density: Callable[..., Any], sigma: Any) -> Model:
+def lognormal(log_density: PointFn, sigma: PointFn | ArrayLike) -> Model:
     """An unbiased density: p·exp(σε − σ²/2). The best proposal is ∝ p·exp(σ²/2).
 
     A latent-variable likelihood from R auxiliary draws is nearly so, with σ² = γ²(x) / R.

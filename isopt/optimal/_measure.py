@@ -1,13 +1,12 @@
 """Pilot runs, and how near a proposal is to the optimum."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._adaptation.fit import DEFAULT_BUDGET, as_start, fit_target
 from isopt._adaptation.target import Target
@@ -24,8 +23,8 @@ from isopt._sampling.source import MAX_DRAWS, MIN_DRAWS
 from isopt._sampling.stream import run, stream
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._weights.estimators import with_rounding
-from isopt.optimal._optimum import Optimum, log_hypot, mean_and_variance
-from isopt.proposals._base import Proposal
+from isopt.optimal._optimum import Optimum, PointFn, log_hypot, mean_and_variance
+from isopt.proposals._base import Proposal, ProposalLike
 from isopt.proposals._foreign import as_proposal
 
 
@@ -49,7 +48,8 @@ def _pilot(key: Array, proposal: Proposal, weighted: Weighted, output: Layout, c
     rough = max(count // 16, MIN_DRAWS)
     first, _ = run(rough_key, proposal, weighted, Layout.vector(output.size), Goal(), rough)
     centre, error = jax.lax.stop_gradient((first.value, first.stderr))
-    centre, unit = finite_or(centre, 0), finite_or(jnp.where(error > 0, error * rough**0.5, 1), 1)
+    centre = finite_or(centre, 0)
+    unit = finite_or(jnp.where(error > 0, error * rough**0.5, 1), 1)
     spread = _Spread(weighted, centre, unit)
     result = stream(key, proposal, spread, Layout.vector(2 * output.size), Goal(), count)
     mean, squares = jnp.split(result.value, 2)
@@ -66,14 +66,14 @@ def _pilot(key: Array, proposal: Proposal, weighted: Weighted, output: Layout, c
 
 def pilot(
     key: Array,
-    log_density: Callable[..., Any],
-    f: Callable[..., Any] | None = None,
+    log_density: PointFn,
+    f: PointFn | None = None,
     *,
     init: PyTree = None,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     lower: PyTree = None,
     upper: PyTree = None,
-    proposal: Any = None,
+    proposal: ProposalLike | None = None,
     num_samples: int = 2**14,
 ) -> Estimate:
     """A short self-normalised run, for the unknowns in an optimal proposal: I, log Z, and the sd of f.
@@ -112,11 +112,14 @@ def pilot(
     box = Box.of(layout, lower, upper)
     density = stage_scalar(mean_and_variance(log_density)[0], layout, args)
     values, output = stage_values(f, layout, args)
-    spent: Any = 0.0
-    status: Any = np.int32(Status.OK)
+    spent: ArrayLike = 0.0
+    status: ArrayLike = np.int32(Status.OK)
     if start is not None:
         fitted = fit_target(fit_key, Target(density, box), start, layout, tol=1e-2, budget=DEFAULT_BUDGET)
-        proposal, spent, status = fitted.proposal, fitted.num_evaluations, fitted.status
+        proposal = fitted.proposal
+        spent = fitted.num_evaluations
+        status = fitted.status
+    assert proposal is not None
     result = _pilot(key, as_proposal(proposal), Weighted(density, values, box), output, count)
     bad_box = first_failure((box is not None and ~box.is_valid, Status.BAD_BOUNDS))
     return dataclasses.replace(
@@ -127,7 +130,7 @@ def pilot(
     )._warn()
 
 
-def _logs_and_directions(optimum: Optimum, x: PyTree, *args: Any) -> tuple[Array, Array]:
+def _logs_and_directions(optimum: Optimum, x: PyTree, *args: PyTree) -> tuple[Array, Array]:
     """log √g, and the mean integrands divided by √g."""
     pieces = [term.pieces(x, args) for term in optimum.terms]
     log_root = log_hypot(jnp.concatenate([piece.log_sizes for piece in pieces]))
@@ -186,7 +189,8 @@ def _efficiency(key: Array, proposal: Proposal, function: Function, box: Box | N
     own = result.stderr[size:] + jnp.array([ratio, 0]) * result.log_z_stderr
     own = with_rounding(own, 4 * ratio)
     unit = jnp.exp(2 * result.log_z)
-    values, errors = unit * shares, unit * (own + 2 * shares * result.log_z_stderr)
+    values = unit * shares
+    errors = unit * (own + 2 * shares * result.log_z_stderr)
     is_exact = shares[0] <= own[0]
     efficiency = jnp.where(is_exact, 1, safe_divide(shares[1], shares[0]))
     error = jnp.where(is_exact, 1, safe_divide(own[1] + efficiency * own[0], shares[0]))
@@ -211,9 +215,9 @@ def _efficiency(key: Array, proposal: Proposal, function: Function, box: Box | N
 def efficiency(
     key: Array,
     optimum: Optimum,
-    proposal: Any,
+    proposal: ProposalLike,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     lower: PyTree = None,
     upper: PyTree = None,
     num_samples: int = 2**16,
@@ -254,7 +258,8 @@ def efficiency(
             "Variances need the target's normalising constant. Build the optimum with log_z "
             "(0.0, if the density is normalised) or with a pilot."
         )
-    given, count = as_proposal(proposal), as_count("num_samples", num_samples, MIN_DRAWS, MAX_DRAWS)
+    given = as_proposal(proposal)
+    count = as_count("num_samples", num_samples, MIN_DRAWS, MAX_DRAWS)
     function = stage(jax.tree_util.Partial(_logs_and_directions, optimum), given.layout, args, "optimum")
     result = _efficiency(as_key(key), given, function, Box.of(given.layout, lower, upper), count)
     return dataclasses.replace(result, proposal=proposal)._warn()

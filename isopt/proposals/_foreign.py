@@ -7,11 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from isopt._core.afresh import fingerprint
 from isopt._core.layout import MAX_DIM, Layout
 from isopt._core.pytrees import PyTree, pytree, real_dtype, static
 from isopt._core.split import Split
-from isopt._core.structure import structure_of
-from isopt._core.tracing import make_jaxpr
 from isopt.proposals._base import Proposal, ProposalLike, member_types
 from isopt.proposals._distribution import Distribution, library_of, wrap
 
@@ -47,8 +46,7 @@ class Foreign(Proposal):
     others: tuple[object, ...] = static()
     treedef: jax.tree_util.PyTreeDef = static()
     layout: Layout = static()
-    # What its methods compute, with all that they read beyond its leaves. They must run for each batch
-    # size, inside compiled programs, and this keeps JAX from reusing one that is out of date.
+    # Of its methods, which are traced for each batch size, inside compiled programs.
     fingerprint: object = dataclasses.field(
         default=None, repr=False, metadata={"static": True, "saved": False}
     )
@@ -74,8 +72,8 @@ class Foreign(Proposal):
             return member._draw(key, 2), pushed
 
         key = jax.eval_shape(jax.random.key, 0)
-        jaxpr, _ = make_jaxpr(exercise, member_types(self.arrays, num_batch_axes), key)
-        return dataclasses.replace(self, fingerprint=structure_of(jaxpr).description)
+        arrays = member_types(self.arrays, num_batch_axes)
+        return dataclasses.replace(self, fingerprint=fingerprint(exercise, arrays, key))
 
     def _log_density(self, x: Array) -> Array:
         log_q = self.original.log_prob(self.layout.unravel(x))

@@ -5,11 +5,12 @@ They hold two constants of the weights w = π/q: `second_moment`, ρ = E_q[w²]/
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.checks import as_real
 from isopt._core.control import compiled, is_concrete
@@ -31,24 +32,25 @@ class PoolBounds(NamedTuple):
     covariance: Array
 
 
-def _require(holds: Any, rule: str, *given: Any) -> None:
+def _require(holds: ArrayLike, rule: str, *given: object) -> None:
     if is_concrete(holds) and not np.all(holds):
         raise ValueError(f"{rule}, but got {' and '.join(f'{value!s:.60}' for value in given)}.")
 
 
-def _at_least(name: str, value: Any, minimum: int = 1) -> Array:
+def _at_least(name: str, value: ArrayLike, minimum: int = 1) -> Array:
     array = as_real(name, value)
     _require(array >= minimum, f"{name} must be at least {minimum}", value)
     return array
 
 
-def _as_constants(second_moment: Any, max_weight: Any) -> tuple[Array, Array]:
-    rho, omega = _at_least("second_moment", second_moment), _at_least("max_weight", max_weight)
+def _as_constants(second_moment: ArrayLike, max_weight: ArrayLike) -> tuple[Array, Array]:
+    rho = _at_least("second_moment", second_moment)
+    omega = _at_least("max_weight", max_weight)
     _require(rho <= omega, "second_moment can never exceed max_weight", second_moment, max_weight)
     return rho, omega
 
 
-def _as_risk(level: Any) -> Array:
+def _as_risk(level: ArrayLike) -> Array:
     rounded = as_real("level", level)
     _require((rounded > 0) & (rounded <= 1), "level must lie in (0, 1]", level)
     # Subtracted first, in double precision: a level such as 1 − 1e-9 would round to 1.
@@ -71,7 +73,7 @@ def _pool_constants(rho: Array, omega: Array) -> tuple[Array, list[Array]]:
     return 4 * (rho + 1 + omega), [4 * rho, 4 * (rho + square), 4 * square]
 
 
-def mixing_rate(pool_size: Any, *, max_weight: Any) -> Array:
+def mixing_rate(pool_size: ArrayLike, *, max_weight: ArrayLike) -> Array:
     """κ = (2ω − 1) / (2ω + n − 1). After k steps, i-SIR is within κᵏ of its target in total variation.
 
     Args:
@@ -89,7 +91,7 @@ def mixing_rate(pool_size: Any, *, max_weight: Any) -> Array:
     return jnp.exp(_log_rate(_at_least("pool_size", pool_size), _at_least("max_weight", max_weight)))
 
 
-def mixing_time(pool_size: Any, *, max_weight: Any) -> Array:
+def mixing_time(pool_size: ArrayLike, *, max_weight: ArrayLike) -> Array:
     """τ = ⌈−log 4 / log κ⌉: enough steps to bring i-SIR within 1/4 of its target, from any start.
 
     The arguments are those of `mixing_rate`. The result is a float, as it may be infinite.
@@ -106,7 +108,11 @@ def mixing_time(pool_size: Any, *, max_weight: Any) -> Array:
 
 
 def snis_bounds(
-    num_samples: Any, *, second_moment: Any, max_weight: Any = math.inf, level: Any = 0.95
+    num_samples: ArrayLike,
+    *,
+    second_moment: ArrayLike,
+    max_weight: ArrayLike = math.inf,
+    level: ArrayLike = 0.95,
 ) -> Bounds:
     """For SNIS and |f| ≤ 1: `bias` ≤ 12ρ/M, `mse` ≤ 4ρ/M, and `deviation` ≤ 12ω √(log₂(2/δ) / M).
 
@@ -126,13 +132,19 @@ def snis_bounds(
         dimension and computational cost, theorem 2.1.
         Cardoso, Samsonov, Thin, Moulines and Olsson (2022), BR-SNIS, theorem 8.
     """
-    count, (rho, omega) = _at_least("num_samples", num_samples), _as_constants(second_moment, max_weight)
+    count = _at_least("num_samples", num_samples)
+    rho, omega = _as_constants(second_moment, max_weight)
     deviation = 12 * omega * jnp.sqrt((1 - jnp.log2(_as_risk(level))) / count)
     return Bounds(*jnp.broadcast_arrays(12 * rho / count, 4 * rho / count, deviation))
 
 
 def pool_bounds(
-    pool_size: Any, step: Any, *, second_moment: Any, max_weight: Any, lag: Any = 1
+    pool_size: ArrayLike,
+    step: ArrayLike,
+    *,
+    second_moment: ArrayLike,
+    max_weight: ArrayLike,
+    lag: ArrayLike = 1,
 ) -> PoolBounds:
     """For the estimate that i-SIR records at step k, from any start, and |f| ≤ 1.
 
@@ -157,8 +169,10 @@ def pool_bounds(
     References:
         Cardoso, Samsonov, Thin, Moulines and Olsson (2022), BR-SNIS, theorem 3.
     """
-    size, (rho, omega) = _at_least("pool_size", pool_size), _as_constants(second_moment, max_weight)
-    (bias, squares), log_rate = _pool_constants(rho, omega), _log_rate(size, omega)
+    size = _at_least("pool_size", pool_size)
+    rho, omega = _as_constants(second_moment, max_weight)
+    bias, squares = _pool_constants(rho, omega)
+    log_rate = _log_rate(size, omega)
     mse = sum(square / size ** (1 + i / 2) for i, square in enumerate(squares))
     covariance = sum(bias * square**0.5 / size ** (1.5 - i / 4) for i, square in enumerate(squares))
     decay = jnp.exp(log_rate * (_at_least("step", step) - 1))
@@ -167,7 +181,13 @@ def pool_bounds(
 
 
 def br_snis_bounds(
-    pool_size: Any, num_pools: Any, burn_in: Any, *, second_moment: Any, max_weight: Any, level: Any = 0.95
+    pool_size: ArrayLike,
+    num_pools: ArrayLike,
+    burn_in: ArrayLike,
+    *,
+    second_moment: ArrayLike,
+    max_weight: ArrayLike,
+    level: ArrayLike = 0.95,
 ) -> Bounds:
     """For the mean of one chain's records after its burn-in, and |f| ≤ 1.
 
@@ -196,10 +216,13 @@ def br_snis_bounds(
     References:
         Cardoso, Samsonov, Thin, Moulines and Olsson (2022), BR-SNIS, theorem 4.
     """
-    size, (rho, omega) = _at_least("pool_size", pool_size), _as_constants(second_moment, max_weight)
-    pools, skipped = _at_least("num_pools", num_pools), _at_least("burn_in", burn_in, 0)
+    size = _at_least("pool_size", pool_size)
+    rho, omega = _as_constants(second_moment, max_weight)
+    pools = _at_least("num_pools", num_pools)
+    skipped = _at_least("burn_in", burn_in, 0)
     _require(skipped < pools, "burn_in must be below num_pools", burn_in, num_pools)
-    (bias, squares), time = _pool_constants(rho, omega), _mixing_time(size, omega)
+    bias, squares = _pool_constants(rho, omega)
+    time = _mixing_time(size, omega)
     recorded = size * (pools - skipped)
     mse = sum(
         square / size ** (i / 2) + 8 / 3 * time * bias * square**0.5 / size ** (0.5 + i / 4)

@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_real, check_finite
@@ -41,19 +42,26 @@ class Grid:
     panels: int = static()
 
     @classmethod
-    def of(cls, layout: Layout, lower: PyTree, upper: PyTree, breaks: Any, num_nodes: Any) -> Self:
+    def of(
+        cls,
+        layout: Layout,
+        lower: PyTree,
+        upper: PyTree,
+        breaks: Sequence[float] | ArrayLike,
+        num_nodes: int | None,
+    ) -> Self:
         if layout.size not in _NUM_NODES or set(layout.kinds) != {"real"}:
             raise ValueError(
                 f"Quadrature needs a point of at most 3 real coordinates, but the proposal draws {layout}. "
                 "isopt.optimal.efficiency measures a variance in any dimension."
             )
-        check_finite("breaks", breaks := as_real("breaks", breaks))
-        if breaks.ndim > 1:
-            raise ValueError(f"breaks must be a list of numbers, but has shape {breaks.shape}.")
+        check_finite("breaks", places := as_real("breaks", breaks))
+        if places.ndim > 1:
+            raise ValueError(f"breaks must be a list of numbers, but has shape {places.shape}.")
         num_nodes = _NUM_NODES[layout.size] if num_nodes is None else as_count("num_nodes", num_nodes, 32)
         box = Box.of(layout, -math.inf if lower is None else lower, upper)
         assert box is not None
-        grid = cls(box, breaks.reshape(-1), num_nodes // _ORDER)
+        grid = cls(box, places.reshape(-1), num_nodes // _ORDER)
         if grid.size > _MAX_POINTS:
             raise ValueError(
                 f"The grid would have {grid.size:,} points, but may have {_MAX_POINTS:,}. "
@@ -73,10 +81,13 @@ class Grid:
     def num_evaluations(self) -> int:
         return sum(self._size(share) for share, _ in _RULES)
 
-    def _axis(self, share: float, reach: float, low: Array, high: Array, centre: Array, scale: Array) -> Any:
+    def _axis(
+        self, share: float, reach: float, low: Array, high: Array, centre: Array, scale: Array
+    ) -> Nodes:
         """Panels are even near the centre and grow fast beyond. Within each, polynomials are exact."""
         far = scale * math.sinh(math.sinh(reach))
-        low, high = finite_or(low, centre - far), finite_or(high, centre + far)
+        low = finite_or(low, centre - far)
+        high = finite_or(high, centre + far)
         ends = jnp.arcsinh(jnp.arcsinh((jnp.stack([low, high]) - centre) / scale))
         inner = jnp.linspace(ends[0], ends[1], round(share * self.panels) + 1)[1:-1]
         edges = jnp.concatenate(
@@ -85,16 +96,19 @@ class Grid:
         edges = jnp.sort(jnp.clip(edges, low, high))[:, None]
         places, weights = (part.astype(real_dtype()) for part in np.polynomial.legendre.leggauss(_ORDER))
         half = (edges[1:] - edges[:-1]) / 2
-        return (edges[:-1] + half * (1 + places)).ravel(), jnp.log(half * weights).ravel()
+        return Nodes((edges[:-1] + half * (1 + places)).ravel(), jnp.log(half * weights).ravel())
 
     def rules(self, proposal: Proposal) -> list[Nodes]:
         """Three rules, finest first, which are densest where the proposal draws."""
-        key, dim = jax.random.key(0), proposal.unit_dim
-        draws, _ = (
-            proposal._draw(key, 256) if dim is None else proposal._push(Sobol.of(key, dim).points(0, 256))
-        )
-        first, last = jnp.sort(draws, axis=1)[:, [25, 230]].T
-        centre, scale = jnp.clip((first + last) / 2, self.box.lower, self.box.upper), (last - first) / 2
+        key = jax.random.key(0)
+        count = 256  # the draws only place the panels
+        if proposal.unit_dim is None:
+            draws, _ = proposal._draw(key, count)
+        else:
+            draws, _ = proposal._push(Sobol.of(key, proposal.unit_dim).points(0, count))
+        first_decile, last_decile = jnp.sort(draws, axis=1)[:, [count // 10, count - 1 - count // 10]].T
+        centre = jnp.clip((first_decile + last_decile) / 2, self.box.lower, self.box.upper)
+        scale = (last_decile - first_decile) / 2
 
         def product(share: float, reach: float) -> Nodes:
             axis = functools.partial(self._axis, share, reach)
@@ -107,7 +121,7 @@ class Grid:
         return [product(*rule) for rule in _RULES]
 
 
-class Field(NamedTuple):
+class TargetAtNodes(NamedTuple):
     """The target at the nodes of a rule."""
 
     log_volumes: Array
@@ -126,9 +140,10 @@ class Field(NamedTuple):
         )
 
 
-def field(nodes: Nodes, log_density: Function, f: Function | None, log_q: Array) -> Field:
+def target_at(nodes: Nodes, log_density: Function, f: Function | None, log_q: Array) -> TargetAtNodes:
     """Far out, where neither the target nor the proposal has mass, overflow in a user's code is no fault."""
-    log_pi, values = log_density(nodes.x), nodes.x if f is None else f(nodes.x)
+    log_pi = log_density(nodes.x)
+    values = nodes.x if f is None else f(nodes.x)
     is_dead = (log_pi == -jnp.inf) | (nodes.log_volumes == -jnp.inf)
     is_broken = ~(jnp.isfinite(log_pi) & jnp.isfinite(values).all(0))
     has_mass = log_pi > finite_or(log_pi, -jnp.inf).max() - _NEGLIGIBLE
@@ -136,29 +151,33 @@ def field(nodes: Nodes, log_density: Function, f: Function | None, log_q: Array)
     log_pi = jnp.where(is_dead | is_broken, -jnp.inf, log_pi)
     log_z = jax.nn.logsumexp(log_pi + nodes.log_volumes)
     values = jnp.where(is_dead | is_broken, 0, values)
-    return Field(nodes.log_volumes, log_pi - log_z, values, log_z, jnp.any(is_broken & ~is_dead & ~is_remote))
+    return TargetAtNodes(
+        nodes.log_volumes, log_pi - log_z, values, log_z, jnp.any(is_broken & ~is_dead & ~is_remote)
+    )
 
 
-class Found(NamedTuple):
+class RuleResult(NamedTuple):
     """What one rule gives."""
 
     value: Array
     magnitude: Array  # of the terms whose difference it is
-    field: Field
-    extra: Any = None
+    target: TargetAtNodes
+    extra: PyTree = None
 
 
-def settle(grid: Grid, proposal: Proposal, integrate: Callable[[Nodes], Found]) -> tuple[Found, Array, Array]:
+def quadrature(
+    grid: Grid, proposal: Proposal, integrate: Callable[[Nodes], RuleResult]
+) -> tuple[RuleResult, Array, Array]:
     """The finest rule's result, its error and a status. An infinite integral shows as disagreement."""
     best, *rivals = map(integrate, grid.rules(proposal))
     error = 2 * jnp.stack([jnp.abs(rival.value - best.value) for rival in rivals]).max(0)
-    rounding = 8 * epsilon() * (1 + jnp.abs(best.field.log_z)) * best.magnitude
-    is_settled = jnp.isfinite(best.value) & (error <= _TOLERANCE * best.value + 100 * rounding)
+    rounding = 8 * epsilon() * (1 + jnp.abs(best.target.log_z)) * best.magnitude
+    has_converged = jnp.isfinite(best.value) & (error <= _TOLERANCE * best.value + 100 * rounding)
     status = first_failure(
         (~grid.box.is_valid, Status.BAD_BOUNDS),
-        (best.field.is_invalid, Status.NOT_FINITE),
-        (best.field.log_z == -jnp.inf, Status.ZERO_WEIGHTS),
-        (is_unresolved(best.field.log_z), Status.UNRESOLVED_DENSITY),
-        (~is_settled.all(), Status.UNRESOLVED),
+        (best.target.is_invalid, Status.NOT_FINITE),
+        (best.target.log_z == -jnp.inf, Status.ZERO_WEIGHTS),
+        (is_unresolved(best.target.log_z), Status.UNRESOLVED_DENSITY),
+        (~has_converged.all(), Status.UNRESOLVED),
     )
     return best, jax.lax.stop_gradient(finite_or(error + rounding, jnp.inf)), status

@@ -27,7 +27,7 @@ from isopt.optimal._optimum import PointFn, mean_and_variance
 from isopt.proposals._base import Proposal, ProposalLike
 from isopt.proposals._foreign import as_proposal
 from isopt.proposals._mixture import Mixture, mixture
-from isopt.theory._quadrature import Field, Found, Grid, Nodes, field, settle
+from isopt.theory._quadrature import Grid, Nodes, RuleResult, TargetAtNodes, quadrature, target_at
 
 _MAX_WORK = 2e9  # mixtures × proposals × nodes
 
@@ -36,11 +36,11 @@ def _log_abs(values: Array) -> Array:
     return jnp.where(values == 0, -jnp.inf, jnp.log(jnp.abs(jnp.where(values == 0, 1, values))))
 
 
-def _log_sizes(target: Field, log_density: Array, values: Array) -> Array:
+def _log_sizes(target: TargetAtNodes, log_density: Array, values: Array) -> Array:
     return jnp.where(target.log_density == -jnp.inf, -jnp.inf, log_density + _log_abs(values))
 
 
-def _log_rms(target: Field, log_variance: Function | None, nodes: Nodes) -> Array:
+def _log_rms(target: TargetAtNodes, log_variance: Function | None, nodes: Nodes) -> Array:
     """log √(π² + s²) / Z."""
     if log_variance is None:
         return target.log_density
@@ -80,9 +80,9 @@ def _variance(
     output: Layout,
     estimator: str,
 ) -> Estimate:
-    def integrate(nodes: Nodes) -> Found:
+    def integrate(nodes: Nodes) -> RuleResult:
         log_q = finite_or(proposal._log_density(nodes.x), -jnp.inf)
-        target = field(nodes, log_density, f, log_q)
+        target = target_at(nodes, log_density, f, log_q)
         log_rms = _log_rms(target, log_variance, nodes)
         centre = target.mean * (estimator == "snis")
         log_sizes = _log_sizes(target, log_rms, target.values - centre[:, None])
@@ -90,9 +90,9 @@ def _variance(
         second = jnp.exp(target.log_integral(log_ratio(2 * log_sizes, log_q)))
         least = jnp.maximum(jnp.exp(2 * target.log_integral(log_sizes)) - offset, 0)
         is_uncovered = jnp.any((log_q == -jnp.inf) & (log_sizes + nodes.log_volumes > -80))
-        return Found(jnp.maximum(second - offset, 0), second, target, (least, is_uncovered))
+        return RuleResult(jnp.maximum(second - offset, 0), second, target, (least, is_uncovered))
 
-    best, error, status = settle(grid, jax.lax.stop_gradient(proposal), integrate)
+    best, error, status = quadrature(grid, jax.lax.stop_gradient(proposal), integrate)
     least, is_uncovered = best.extra
     return _estimate(
         _per_output(output, best.value),
@@ -101,8 +101,8 @@ def _variance(
         grid,
         details={
             "least_variance": _per_output(output, least),
-            "mean": output.unravel(best.field.mean),
-            "log_z": best.field.log_z,
+            "mean": output.unravel(best.target.mean),
+            "log_z": best.target.log_z,
         },
     )
 
@@ -206,12 +206,12 @@ def _mis_variance(
     chances = np.concatenate([table[1] for table in tables]) * (owners == np.arange(len(schemes))[:, None])
     is_stratified = np.array([scheme in ("N3", "R2") for scheme in schemes])[owners]
 
-    def integrate(nodes: Nodes) -> Found:
+    def integrate(nodes: Nodes) -> RuleResult:
         log_qs = jnp.vstack(
             [jax.lax.map(lambda part: part._log_density(nodes.x), group) for group in bank.groups]
         )
         log_qs = finite_or(log_qs, -jnp.inf)
-        target = field(nodes, log_density, f, log_qs.max(0))
+        target = target_at(nodes, log_density, f, log_qs.max(0))
         log_sizes = _log_sizes(target, _log_rms(target, log_variance, nodes), target.values)
         masses = jnp.exp(target.log_density + nodes.log_volumes) * target.values
 
@@ -230,14 +230,14 @@ def _mis_variance(
             weights = chances.astype(real_dtype())[..., None]
             return jnp.where(weights > 0, weights * terms, 0).sum(1)
 
-        return Found(jnp.maximum(average(second - offset), 0), average(second), target)
+        return RuleResult(jnp.maximum(average(second - offset), 0), average(second), target)
 
-    best, error, status = settle(grid, jax.lax.stop_gradient(bank), integrate)
+    best, error, status = quadrature(grid, jax.lax.stop_gradient(bank), integrate)
 
     def by_scheme(rows: Array) -> dict[str, PyTree]:
         return {scheme: _per_output(output, row) for scheme, row in zip(schemes, rows, strict=True)}
 
-    details = {"mean": output.unravel(best.field.mean), "log_z": best.field.log_z}
+    details = {"mean": output.unravel(best.target.mean), "log_z": best.target.log_z}
     return _estimate(by_scheme(best.value), by_scheme(error), status, grid, details=details)
 
 
