@@ -5,11 +5,12 @@ from support import assert_within
 
 import isopt
 from isopt._adaptation.anneal import anneal
-from isopt._adaptation.imitate import flows_of
 from isopt._adaptation.target import Target
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
 from isopt.proposals._affine import Affine
+from isopt.proposals._flow import long_tailed
+from isopt.proposals._mixture import stacked
 
 
 def two_modes(x):
@@ -24,7 +25,7 @@ def test_annealing_finds_the_mode_that_the_proposal_missed(key):
     target = Target(stage_scalar(two_modes, layout, ()), None)
     assert not target.function.has_gradient
     frames = Affine(jnp.zeros((4, 2)), jnp.full((4, 2), np.log(0.3)), jnp.zeros((4, 2, 2)))
-    poor = flows_of(frames, jnp.array([0.0, -1e4, -1e4, -1e4]), layout)
+    poor = stacked(long_tailed(frames), jnp.array([0.0, -1e4, -1e4, -1e4]))
 
     better, spent = anneal(key, target, poor, np.float32(1e6))
     assert jax.tree.structure(better) == jax.tree.structure(poor)

@@ -92,6 +92,7 @@ def test_the_error_allows_for_an_arm_that_a_flow_never_saw():
     draws[..., 1] += 3 * draws[..., 0] ** 2
     result = run(draws.repeat(50, axis=1), bend=3.0)
     assert result.stderr > 0.03
+    assert result.fit_report["missed tail"].findings["widening"] > 1
     assert_within(result.value, LOG_2PI, result.stderr)
 
 
@@ -101,6 +102,44 @@ def test_separated_modes_get_a_mixture():
     result = run(draws, gap=30.0)
     assert_right(result, LOG_2PI, stderr_below=1e-3)
     np.testing.assert_allclose(np.sort(result.proposal.weights)[-2:], [0.25, 0.75], atol=0.04)
+
+
+def test_the_whole_fitter_under_jit_and_vmap():
+    """The lanes need a normal, a mixture and a flow."""
+    draws = np.stack([normal_chains()] * 3)
+    draws[1, ..., 0] += 30 * (np.random.default_rng(1).random((4, 1000)) < 0.75)
+    draws[2, ..., 1] += 3 * draws[2, ..., 0] ** 2
+    solve = jax.jit(jax.vmap(lambda draws, bend, gap: run(draws, bend=bend, gap=gap, num_samples=2**13)))
+    results = solve(draws, np.array([0, 0, 3.0]), np.array([0, 30.0, 0]))
+    assert np.all(results.ok)
+    assert_within(results.value, np.full(3, LOG_2PI), results.stderr)
+    assert np.all(results.stderr < 5e-3)
+    assert results.fit_report["greedy EM"].runs.tolist() == [0, 1, 1]
+    assert results.fit_report["flow regression"].runs.tolist() == [0, 0, 1]
+
+
+def test_a_stage_of_the_users_own_on_a_pytree(key):
+    def student_t(key, problem, state, budget):
+        assert state.proposal.loc.shape == (2,)
+        proposal = isopt.proposals.student_t(4, problem.draws.mean(0), problem.draws.std(0))
+        return state.replace(proposal=proposal), isopt.fitting.Info("t", 7)
+
+    draws = dict(zip("ab", normal_chains()[0].T, strict=True))
+    result = isopt.evidence(key, lambda x: -0.5 * (x["a"] ** 2 + x["b"] ** 2), draws, method=student_t)
+    assert_right(result, LOG_2PI, stderr_below=0.01)
+    assert set(result.proposal.loc) == {"a", "b"}
+    assert result.num_evaluations == 1000 + 7 + 2**14
+    assert [row.name for row in result.fit_report.stages] == ["shrinkage normal", "t"]
+
+
+def test_grad_outside_jit_fits_as_a_plain_call_does(key):
+    def log_z(precision):
+        result = isopt.evidence(key, plane, normal_chains(), args=(0.0, 0.0, 0.0, precision), chains=True)
+        return result.value, result
+
+    slope, result = jax.grad(log_z, has_aux=True)(1.0)
+    assert slope == pytest.approx(-1, rel=0.01)
+    assert [row.name for row in result.fit_report.stages] == ["shrinkage normal"]
 
 
 def test_a_huge_log_z_in_float32_has_an_honest_error():
@@ -135,6 +174,8 @@ def test_bad_draws_are_refused_with_their_cause(key):
         (x, {"lower": [-np.inf, 0.0]}, r"draws\[\.\.\., 1\] runs .* outside the bounds"),
         (np.where(x > 2, np.nan, x), {}, "NaN"),
         (x, {"family": "flow"}, "family"),
+        (x, {"method": "vegas"}, "method"),
+        (x, {"family": "normal", "method": isopt.fitting.GreedyEM()}, "leave it out"),
     ]:
         with pytest.raises(ValueError, match=cause):
             isopt.evidence(key, plane, draws, **options)

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 from support import assert_right, assert_within
 
 import isopt
-from isopt import Status, noisy
+from isopt import Status, fitting, noisy
 from isopt.proposals import normal
 
 
@@ -48,6 +48,8 @@ def test_abc_from_a_poor_start(key, centre, width):
     result = noisy.estimate(key, abc, init=0.0, args=(centre, width, 0.0), max_evaluations=10**6)
     assert_right(result, centre, log_z=np.log(2 * width), stderr_below=0.012 * width)
 
+    assert 0 < result.fit_report.evaluations <= 10**6 / 2
+
     # The learned proposal is near √p, whose variance no proposal beats.
     def chance(z):
         return (stats.norm.cdf(z + 1) - stats.norm.cdf(z - 1)) / 2
@@ -78,6 +80,23 @@ def test_standard_estimate_and_its_derivative_with_zero_realisations(key):
     slope, result = jax.jit(jax.grad(mean, has_aux=True))(1.0)
     assert_right(result, 2.0, stderr_below=0.01)
     np.testing.assert_allclose(slope, 2.0, rtol=0.03)
+
+
+def test_a_stage_of_the_users_own_with_a_pilot_under_jit(key):
+    def student_t(key, problem, state, budget):
+        return state.replace(proposal=isopt.proposals.student_t(4, np.zeros(1), 0.1)), fitting.Info("t")
+
+    @jax.jit
+    def estimate(lower):
+        method = fitting.chain(student_t, fitting.Pilot())
+        return noisy.estimate(
+            key, abc, init=0.0, args=(0.0, 1.0, 0.0), lower=lower, upper=50.0, method=method
+        )
+
+    assert estimate(60.0).status == Status.BAD_BOUNDS
+    result = estimate(-50.0)
+    assert_right(result, 0.0, log_z=np.log(2), stderr_below=0.02)
+    assert result.fit_report["pilot"].findings["variance"] > 1
 
 
 def test_a_broken_bound_and_bad_input(key):

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._adaptation.imitate import Sample, refit
 from isopt._adaptation.target import Target
 from isopt._adaptation.training import components
 from isopt._core.control import compiled, when
 from isopt._core.pytrees import pytree, select, take
 from isopt._sampling.moves import first_swarm
 from isopt._sampling.tempering import ascend
+from isopt.fitting._draws import Sample
+from isopt.fitting._from_draws import refit
 from isopt.proposals._base import Proposal
 from isopt.proposals._mixture import UNUSED, Mixture
 from isopt.proposals._moments import bulk_frame

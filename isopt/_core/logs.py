@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from isopt._core import scalars
 from isopt._core.control import is_concrete
-from isopt._core.pytrees import epsilon, finite_or, tiny
+from isopt._core.pytrees import epsilon, tiny
 from isopt._core.result import Estimate
-from isopt._core.status import Status
+from isopt._core.scalars import Scalar
 
 _COARSEST = 0.25  # nats between neighbouring log weights
 
@@ -22,26 +23,10 @@ def log_ratio(log_top: Array, log_bottom: Array) -> Array:
     return jnp.where(log_top == -jnp.inf, -jnp.inf, log_top - log_bottom)
 
 
-def is_unresolved(log_z: ArrayLike) -> Array:
+def is_unresolved(log_z: Scalar) -> Array:
     """Whether log densities of this size are rounded so coarsely that they describe another target."""
-    return jnp.any(epsilon() * (1 + jnp.abs(finite_or(log_z, 0))) > _COARSEST)
-
-
-def with_rounding_of(log_z: Array | None, result: Estimate, tol: Any) -> Estimate:
-    """A streamed estimate that was divided by a known Z, whose log is rounded. No draw averages that out."""
-    if log_z is None:
-        return result
-    share = epsilon() * jnp.abs(log_z)
-
-    def widen(stderr: Array, value: Array) -> Array:
-        return jax.lax.stop_gradient(jnp.hypot(stderr, finite_or(share * jnp.abs(value), 0)))
-
-    return dataclasses.replace(
-        result,
-        stderr=jax.tree.map(widen, result.stderr, result.value),
-        status=jnp.where(is_unresolved(log_z), Status.UNRESOLVED_DENSITY, result.status),
-        converged=jnp.asarray(result.converged) & (share <= tol),
-    )
+    size = scalars.where(scalars.isfinite(log_z), abs(scalars.read(log_z)), 0)
+    return scalars.largest(epsilon() * (1 + size) > _COARSEST)
 
 
 def with_offset(result: Estimate, offset: float) -> Estimate:

@@ -8,11 +8,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from isopt._core import scalars
+from isopt._core.audit import Audit, Errors
 from isopt._core.box import Box
 from isopt._core.checks import as_real, check_finite
 from isopt._core.function import Function
 from isopt._core.harmless import harmless_points, held_unless
-from isopt._core.pytrees import PyTree, pytree, real_dtype
+from isopt._core.logs import is_unresolved
+from isopt._core.pytrees import PyTree, epsilon, pytree, real_dtype
+from isopt._core.result import Estimate
+from isopt._core.scalars import Scalar
+from isopt._core.status import Status
 from isopt._sampling.judge import Goal
 from isopt._sampling.weighted import Weighted
 
@@ -98,3 +104,22 @@ def expectation(weighted: Weighted, log_z: Array | None, tol: ArrayLike) -> tupl
     if log_z is None:
         return weighted, Goal(tol)
     return Standard(weighted.log_density, weighted.f, weighted.box, log_z), Goal(tol, rtol=tol)
+
+
+def _share_of_value(result: Estimate, share: Scalar) -> PyTree:
+    def part(value: Scalar) -> Scalar:
+        return scalars.where(scalars.isfinite(value), share * abs(value), 0)
+
+    return jax.tree.map(part, scalars.read(result.value))
+
+
+def rounding_of(log_z: Scalar, result: Estimate) -> Audit:
+    """A known log Z is rounded, by up to ε |log Z|. The value is off by that share, whatever the draws."""
+    share = epsilon() * abs(scalars.read(log_z))
+    status = scalars.where(is_unresolved(log_z), Status.UNRESOLVED_DENSITY.value, 0)
+    return Audit("rounding of log_z", Errors(_share_of_value(result, share)), status)
+
+
+def allowed_errors(result: Estimate, tol: Scalar) -> Errors:
+    """For `finalize`: a run that met its goal stays converged under a bias of up to tol · |value|."""
+    return scalars.read(Errors(result.stderr)).widened(Errors(_share_of_value(result, scalars.read(tol))))

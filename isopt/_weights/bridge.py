@@ -5,6 +5,7 @@ the target with probability p = σ(l − log Z + log(N₁/N₂)).
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid, logsumexp, sigmoid
 
+from isopt._core.audit import Audit, Errors, finalize
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, safe_divide
+from isopt._core.report import FitReport
 from isopt._core.result import Estimate
 from isopt._core.status import Status, first_failure
 from isopt._weights.chains import Mean, chain_mean, is_significant, pooled_dof
@@ -110,8 +113,8 @@ def _errors(
     visit: Array,
     may_end_abruptly: Array | bool,
     replicates: int | None,
-) -> tuple[Array, Array]:
-    """The relative errors of the two means in the bridge equation, and their degrees of freedom."""
+) -> tuple[Array, Array, Array]:
+    """The relative errors of the bridge equation's two means, that of a missed tail, and the dof of all."""
     count, terms = logits.target.size, Sides(*(sigmoid(-side) for side in logits))
     left, right = chain_mean(terms.target), _proposal_mean(sigmoid(logits.proposal), replicates)
     # The terms' variance again, from both samples: a short chain seldom visits the tails.
@@ -123,9 +126,21 @@ def _errors(
     missed = _MISSED_VISITS * visit / count * (left.value - missed_term)
     # If the proposal ends abruptly, no weight warns of that tail. A lingering visit stays in doubt.
     missed = jnp.maximum(missed, may_end_abruptly * (visit - 1) / count * left.value)
-    errors = jnp.stack([jnp.hypot(jnp.maximum(left.stderr, pooled), missed), right.stderr])
+    means = jnp.stack([left.value, right.value])
+    errors = safe_divide(jnp.stack([jnp.maximum(left.stderr, pooled), right.stderr]), means)
+    missed = safe_divide(missed, left.value)
     dofs = jnp.stack([jnp.minimum(left.dof, degrees_of_freedom(count, time)), right.dof])
-    return safe_divide(errors, jnp.stack([left.value, right.value])), dofs
+    return errors, missed, pooled_dof(errors.at[0].set(jnp.hypot(errors[0], missed)), dofs)
+
+
+class Bridge(NamedTuple):
+    estimate: Estimate  # of log Z, before its audit
+    missed_tail: Audit
+    log_weights: Sides  # under which all draws together follow the target
+
+    def audited(self, audits: Sequence[Audit] = (), report: FitReport | None = None) -> Estimate:
+        """The estimate, after these audits and its own. It has no tolerance to miss."""
+        return finalize(self.estimate, [*audits, self.missed_tail], Errors(math.inf, math.inf), report)
 
 
 def optimal_bridge(
@@ -138,8 +153,8 @@ def optimal_bridge(
     least_visit: Array | float = 1.0,
     may_end_abruptly: Array | bool = False,
     replicates: int | None = None,
-) -> tuple[Estimate, Sides]:
-    """The estimate of log Z, and log weights under which all draws together follow the target.
+) -> Bridge:
+    """Solve the bridge equation for log Z.
 
     Args:
         ratios: log π − log q − `offset`.
@@ -169,7 +184,7 @@ def optimal_bridge(
     logits, centred = jax.lax.stop_gradient((Sides(*(side - shift for side in logits)), centred))
     log_weights = Sides(log_sigmoid(logits.target) - jnp.log(time), log_sigmoid(logits.proposal))
     visit = jnp.maximum(time, least_visit)
-    errors, dofs = _errors(logits, log_odds, log_weights, time, visit, may_end_abruptly, replicates)
+    errors, missed, dof = _errors(logits, log_odds, log_weights, time, visit, may_end_abruptly, replicates)
     shared = Sides(*((sigmoid(side) * sigmoid(-side)).sum() for side in logits))
     overlap = shared.target / time + shared.proposal
     most = 1 / (time / count + 1 / centred.proposal.size)
@@ -198,11 +213,11 @@ def optimal_bridge(
         count + centred.proposal.size,
         ess=count / time,
         converged=root.converged,
-        dof=pooled_dof(errors, dofs),
+        dof=dof,
         num_invalid=num_invalid.astype(real_dtype()),
         details={
             "overlap": jnp.minimum(2 * sigmoid(shift - centred.target).mean(), 1),
             "iterations": root.iterations,
         },
     )
-    return result, log_weights
+    return Bridge(result, Audit("missed tail", Errors(missed, missed)), log_weights)

@@ -7,19 +7,31 @@ make stages of stages. Pass any stage as `method=` to `fit`, `estimate`, `integr
 
 from isopt._core.report import FitReport, Info
 from isopt.fitting._combinators import best_of, chain, outside_jit, until, when
+from isopt.fitting._flow_regression import FlowRegression
+from isopt.fitting._from_draws import from_draws
+from isopt.fitting._greedy_em import GreedyEM
+from isopt.fitting._noisy import ChiSquareDescent, TemperedMoments, from_realisations
 from isopt.fitting._pilot import Pilot
+from isopt.fitting._shrinkage import ShrinkageNormal
 from isopt.fitting._stage import Budget, Problem, Stage, State, is_done, is_unfinished
 
 __all__ = [
     "Budget",
+    "ChiSquareDescent",
     "FitReport",
+    "FlowRegression",
+    "GreedyEM",
     "Info",
     "Pilot",
     "Problem",
+    "ShrinkageNormal",
     "Stage",
     "State",
+    "TemperedMoments",
     "best_of",
     "chain",
+    "from_draws",
+    "from_realisations",
     "is_done",
     "is_unfinished",
     "outside_jit",

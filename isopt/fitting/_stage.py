@@ -132,6 +132,10 @@ class State:
         """A copy with these fields changed."""
         return dataclasses.replace(self, **changes)
 
+    def fail(self, status: Scalar) -> Self:
+        """A copy with this status code, unless an earlier stage has set one. 0 changes nothing."""
+        return self.replace(status=scalars.where(scalars.read(self.status) != 0, self.status, status))
+
     def note(self, **notes: PyTree) -> Self:
         """A copy with these notes added or changed."""
         return self.replace(notes=self.notes | notes)

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 
 from isopt._adaptation.fit import DEFAULT_BUDGET
+from isopt._core.audit import finalize
 from isopt._core.box import Box
 from isopt._core.checks import as_key, as_tolerance
 from isopt._core.control import always, compiled, is_concrete, when
 from isopt._core.devices import as_mesh
 from isopt._core.function import stage, stage_scalar
 from isopt._core.layout import Layout
-from isopt._core.logs import with_rounding_of
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, pytree, static
 from isopt._core.result import Estimate
@@ -24,7 +24,7 @@ from isopt._core.status import Status
 from isopt._sampling.judge import Goal
 from isopt._sampling.sobol import mix
 from isopt._sampling.source import MIN_DRAWS
-from isopt._sampling.standard import as_log_z, expectation, values_where_weighted
+from isopt._sampling.standard import allowed_errors, as_log_z, expectation, rounding_of, values_where_weighted
 from isopt._sampling.stream import as_budget, stream
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt.mis._audit import NUM_PROBES, NUM_WITNESSES, blind_spots, gaps, matters, verdict
@@ -85,7 +85,10 @@ def _audited(
 ) -> Estimate:
     """The result, with a status from a look at what it may have missed."""
     f, weighted = jax.lax.stop_gradient((weighted.f, dataclasses.replace(weighted, f=None)))
-    result = with_rounding_of(log_z, result, tol)
+    if log_z is not None:
+        fixed = jax.lax.stop_gradient(result)
+        rounding = rounding_of(jax.lax.stop_gradient(log_z), fixed)
+        result = finalize(result, [rounding], allowed_errors(fixed, tol))
     x, order = design.at_random(key, count)
     weighing = design.weigh(x, order, result.num_evaluations)
     probed, spent = gaps(design, weighted, x, weighing.log_mixture, key)

@@ -5,42 +5,48 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from isopt._adaptation.fit import DEFAULT_BUDGET, as_start
 from isopt._adaptation.target import Target
+from isopt._core import scalars
+from isopt._core.audit import Audit, finalize
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance
-from isopt._core.control import always, compiled, is_concrete
+from isopt._core.control import compiled, held_fixed, is_concrete
 from isopt._core.devices import as_mesh
-from isopt._core.logs import with_rounding_of
+from isopt._core.keys import subkey
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
-from isopt._core.status import Status, first_failure, warn_unless_ok
+from isopt._core.scalars import Scalar
+from isopt._core.status import Status, warn_unless_ok
 from isopt._sampling.draws import WeightedDraws
-from isopt._sampling.standard import Guarded, as_log_z, expectation
-from isopt._sampling.stream import as_budget, stream
+from isopt._sampling.replay import with_derivatives
+from isopt._sampling.standard import Guarded, allowed_errors, as_log_z, expectation, rounding_of
+from isopt._sampling.stream import as_budget, run
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._weights.estimators import weight_status
+from isopt.fitting import FitReport, Stage
 from isopt.noisy._learn import Fitted, fit_noisy, stage_noisy
 from isopt.proposals._base import Proposal
-from isopt.proposals._foreign import as_proposal
+from isopt.proposals._foreign import as_given, as_proposal
 
 
-@compiled(is_brief=always)
-def _judged(result: Estimate, fit_status: Array, box: Box | None, log_z: Array | None, tol: Any) -> Estimate:
-    result = with_rounding_of(log_z, result, tol)
-    status = first_failure(
-        (box is not None and ~box.is_valid, Status.BAD_BOUNDS),
-        (fit_status == Status.IMPROPER, fit_status),
-        (True, result.status),
-    )
-    return dataclasses.replace(
-        result, status=status, converged=jnp.asarray(result.converged) & (status == Status.OK)
-    )
+@held_fixed()
+def _audited(result: Estimate, fitted: Fitted, box: Box | None, log_z: Array | None, tol: Scalar) -> Estimate:
+    # The run has more draws than the fit had, so it is the better judge of a lack of hits or of NaN.
+    status = scalars.read(fitted.status)
+    is_for_the_run = (status == Status.ZERO_WEIGHTS.value) | (status == Status.NOT_FINITE.value)
+    audits = [Audit("fit", status=scalars.where(is_for_the_run, 0, status))]
+    if box is not None:
+        is_empty = scalars.largest(~(scalars.read(box.lower) < scalars.read(box.upper)))
+        audits.insert(0, Audit("bounds", status=scalars.where(is_empty, Status.BAD_BOUNDS.value, 0)))
+    if log_z is not None:
+        audits.append(rounding_of(log_z, result))
+    return finalize(result, audits, allowed_errors(result, tol), fitted.report)
 
 
 def estimate(
@@ -49,16 +55,17 @@ def estimate(
     f: Callable[..., Any] | None = None,
     *,
     init: PyTree = None,
-    log_z: Any = None,
+    log_z: ArrayLike | None = None,
     args: tuple[Any, ...] = (),
     lower: PyTree = None,
     upper: PyTree = None,
     proposal: Any = None,
+    method: str | Stage = "auto",
     tol: float = 1e-2,
     max_evaluations: int = DEFAULT_BUDGET,
     sobol: bool = True,
     spread: float = 1.0,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Estimate:
     """Estimate E[f] and log Z under the mean m of a noisy density, from one realisation m̃ at each draw.
@@ -77,6 +84,7 @@ def estimate(
         lower: Lower bounds, broadcastable to the point.
         upper: Upper bounds.
         proposal: Use this one, and fit nothing.
+        method: See `fit`. The result's `fit_report` shows what it did.
         tol: As in `isopt.mis.estimate`. Noise keeps the cost above 1 / tol², hence the looser default.
         max_evaluations: The most realisations. Fitting takes at most half.
         sobol: False for independent draws. The noise is independent either way.
@@ -95,27 +103,52 @@ def estimate(
     References:
         Llorente, Martino, Read and Delgado-Gómez (2022), Optimality in noisy importance sampling.
     """
-    key, tol = as_key(key), as_tolerance("tol", tol)
-    budget, log_z = as_budget(max_evaluations), as_log_z(log_z)
+    key = as_key(key)
+    tol = as_tolerance("tol", tol)
+    budget = as_budget(max_evaluations)
+    log_z = as_log_z(log_z)
+    devices = as_mesh(mesh)
     if proposal is None and init is None:
         raise ValueError("Give init, from which a proposal is learned, or else a proposal.")
     layout, start = as_start(init) if proposal is None else (as_proposal(proposal).layout, None)
-    box, density = Box.of(layout, lower, upper), stage_noisy(log_density, layout, args)
+    box = Box.of(layout, lower, upper)
+    density = stage_noisy(log_density, layout, args)
     values, output = stage_values(f, layout, args)
-    options = {"sobol": sobol, "mesh": as_mesh(mesh), "progress": progress}
     if start is None:
-        fitted = Fitted(proposal, 0, np.int32(Status.OK))
+        if method != "auto":
+            raise ValueError("A given proposal is not fitted, so leave out either method or proposal.")
+        fitted = Fitted(as_proposal(proposal), scalars.integer(0), FitReport())
     else:
-        fit_key, key = jax.random.split(key)
         report(progress, "fitting", 0.0)
-        fitted = fit_noisy(fit_key, Target(density, box), start, spread, layout, budget, parts=2)
+        fitted = fit_noisy(
+            subkey(key, 0),
+            Target(density, box),
+            start,
+            layout,
+            method=method,
+            spread=spread,
+            budget=budget,
+            parts=2,
+            progress=progress,
+        )
+        proposal = as_given(fitted.proposal)
     integrand, goal = expectation(Weighted(Guarded.of(density), values, box), log_z, tol)
-    result = stream(
-        key, as_proposal(fitted.proposal), integrand, output, goal, budget, spent=fitted.spent, **options
+    spent = 0 if start is None else fitted.report.evaluations
+    result, record = run(
+        key if start is None else subkey(key, 1),
+        fitted.proposal,
+        integrand,
+        output,
+        goal,
+        budget,
+        spent=spent,
+        sobol=sobol,
+        mesh=devices,
+        progress=progress,
     )
     report(progress, "done", result.num_evaluations)
-    result = _judged(result, fitted.status, box, log_z, tol)
-    return dataclasses.replace(result, proposal=fitted.proposal)._warn()
+    result = with_derivatives(_audited(result, fitted, box, log_z, tol), record, integrand, output)
+    return dataclasses.replace(result, proposal=proposal)._warn()
 
 
 @compiled("count", is_brief=lambda *inputs: inputs[-1] < 2**17)

@@ -9,9 +9,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jax.tree_util import Partial
@@ -19,30 +17,31 @@ from jax.tree_util import Partial
 from isopt import optimal
 from isopt._adaptation import gradients
 from isopt._adaptation.adapt import Adaptation, adapt_to, as_optimizer
-from isopt._adaptation.descend import descend
 from isopt._adaptation.fit import DEFAULT_BUDGET, as_start
-from isopt._adaptation.target import Target
+from isopt._adaptation.target import Target, unconstrained_start
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance, check_finite
-from isopt._core.control import compiled
+from isopt._core.control import always, compiled, held_fixed
 from isopt._core.function import Function, stage_scalar
+from isopt._core.keys import subkey
 from isopt._core.layout import Layout
-from isopt._core.pytrees import PyTree, matmul, real_dtype
+from isopt._core.pytrees import PyTree
+from isopt._core.scalars import Scalar
 from isopt._core.status import warn_unless_ok
 from isopt._sampling.stream import as_budget
-from isopt.noisy._locate import DF, locate
+from isopt.fitting import Budget, FitReport, Stage, State, from_realisations
+from isopt.fitting._method import Method, as_method
+from isopt.fitting._noisy import NoisyProblem, least_batch
 from isopt.optimal._optimum import as_node
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import Proposal
-from isopt.proposals._bounded import bounded
 from isopt.proposals._foreign import as_given, as_proposal
-from isopt.proposals._mixture import stacked
 from isopt.proposals._student import StudentT
 
 MAX_DIM = 100
-_BATCH, _STEPS, _ROUNDS = 1024, 200, 60
-_DEFENSIVE_SHARE = 0.1
-_MAX_MIXTURE_DIM = 6  # beyond it, realisations say too little to place several components
+RECIPES = {"auto": from_realisations}
+_MIN_BATCHES = 20  # ten rounds to find the mass, and ten steps to train
+_DF = 5.0  # tails that bound most weights, with moments that can still be matched
 
 
 def _flat(x: PyTree, *args: Any) -> float:
@@ -73,76 +72,66 @@ def stage_noisy(log_density: Any, layout: Layout, args: Any, f: Any = None, mean
 
 class Fitted(NamedTuple):
     proposal: Proposal
-    spent: Any
-    status: Any
+    status: Scalar
+    report: FitReport
 
 
-def _train(key: Array, whitened: Callable[[Array, Array], Array], dim: int, batch: int, steps: int) -> Any:
-    """A mixture for a target that has mean 0 and covariance I."""
-    size = 4 if dim <= _MAX_MIXTURE_DIM else 1
-    offsets = np.vstack([np.ones(dim), 0.4 * (-1.0) ** np.arange(1, dim + 1)]) / dim**0.5
-    shifts = np.vstack([offsets, -offsets]) if size > 1 else np.zeros((1, dim))
-    log_scales = jnp.full((size, dim), -0.3 if size > 1 else 0.0, real_dtype())
-    frames = Affine(jnp.asarray(shifts, real_dtype()), log_scales, jnp.zeros((size, dim, dim)))
-
-    def loss(proposal: Proposal, key: Array, step: Array) -> tuple[Array, Array]:
-        return gradients.surrogate(proposal, key, whitened, gradients.chi2, batch, path=False)[0], step
-
-    rate = optax.cosine_decay_schedule(0.05 * min(1, 3 / dim), steps, 0.01)
-    optimizer = optax.chain(optax.clip_by_global_norm(4.0 * dim), optax.adam(rate, b2=0.99))
-    start = stacked(StudentT(frames, Layout.vector(dim), DF), jnp.zeros(size))
-    return descend(key, start, loss, optimizer, steps, history=steps, flat=True)[0]
+@compiled(is_trivial=always)
+def _first_guess(box: Box | None, start: Array, spread: Scalar) -> StudentT:
+    """A Student-t three spreads wide, or as wide as the range of a coordinate that has two bounds."""
+    scale = jnp.full(start.size, 3 * spread)
+    if box is not None:
+        scale = jnp.where(jnp.isfinite(box.upper - box.lower), 1, scale)
+    frame = Affine.from_factor(unconstrained_start(box, start), jnp.diag(scale))
+    return StudentT(frame, Layout.vector(start.size), _DF)
 
 
-@compiled("layout", "budget", is_brief=lambda _, target, *rest: target.is_cheap)
-def _fit(key: Array, target: Target, start: Array, spread: Array, layout: Layout, budget: int) -> Fitted:
-    target, start, spread = jax.lax.stop_gradient((target, start, spread))
-    (locate_key, train_key), dim = jax.random.split(key), target.dim
-    count = min(max(budget // (2 * _ROUNDS), 16 * dim, 128), max(4096, 128 * dim))
-    scale = jnp.full(dim, 3 * spread)
-    if target.box is not None:
-        scale = jnp.where(jnp.isfinite(target.box.upper - target.box.lower), 1, scale)
-    rounds = min(budget // (2 * count), _ROUNDS)
-    found, status = locate(locate_key, target, target.unconstrain(start), scale, count, rounds)
-
-    def whitened(z: Array, key: Array) -> Array:
-        return target(found.shift[:, None] + matmul(found.factor, z), key)
-
-    def to_points(frame: Affine) -> Affine:
-        return Affine.from_factor(
-            found.shift + matmul(found.factor, frame.shift), matmul(found.factor, frame.factor)
-        )
-
-    batch = min(count, _BATCH)
-    steps = min(budget // (2 * batch), _STEPS)
-    trained = _train(train_key, whitened, dim, batch, steps)
-    # The untrained Student-t stays, in case noise has misled the training.
-    frames = jax.tree.map(
-        lambda own, safe: jnp.concatenate([own, safe[None]]),
-        jax.vmap(to_points)(trained.groups[0].affine),
-        Affine.from_factor(found.shift, found.factor),
-    )
-    logits = jnp.log(jnp.append((1 - _DEFENSIVE_SHARE) * trained.weights, _DEFENSIVE_SHARE))
-    spent = found.rounds.astype(real_dtype()) * count + steps * batch
-    return Fitted(bounded(stacked(StudentT(frames, layout, DF), logits), target.box), spent, status)
+@held_fixed("layout", "method", "budget", "progress")
+def _fit(
+    key: Array,
+    target: Target,
+    start: Array,
+    spread: Scalar,
+    *,
+    layout: Layout,
+    method: Method,
+    budget: int,
+    progress: bool,
+) -> Fitted:
+    first = _first_guess(target.box, start, spread)
+    problem = NoisyProblem(target.box, layout, progress, target, first.affine.shift, subkey(key, 0))
+    state, report = method(subkey(key, 1), problem, State(first), Budget.of(budget))
+    return Fitted(problem._to_user(state.proposal), state.status, report)
 
 
 def fit_noisy(
-    key: Array, target: Target, start: Array, spread: Any, layout: Layout, budget: int, parts: int = 1
+    key: Array,
+    target: Target,
+    start: Array,
+    layout: Layout,
+    *,
+    method: str | Stage,
+    spread: float,
+    budget: int,
+    parts: int = 1,
+    progress: bool = False,
 ) -> Fitted:
     """`fit` for a staged density, within one of so many parts of the budget."""
+    recipe = as_method(method, RECIPES)
     check_finite("spread", spread := as_tolerance("spread", spread), positive=True)
     if target.dim > MAX_DIM:
         raise ValueError(
             f"A noisy density can be fitted in at most {MAX_DIM} dimensions, but init has {target.dim:,}. "
             "Pass a proposal."
         )
-    if budget < (least := parts * 20 * max(16 * target.dim, 128)):
+    if budget < (least := parts * _MIN_BATCHES * least_batch(target.dim)):
         raise ValueError(
             f"max_evaluations={budget:,} is too small to fit a proposal to a noisy density. "
             f"Allow at least {least:,}, or pass a proposal."
         )
-    return _fit(key, target, start, spread, layout, budget // parts)
+    return _fit(
+        key, target, start, spread, layout=layout, method=recipe, budget=budget // parts, progress=progress
+    )
 
 
 def fit(
@@ -155,6 +144,7 @@ def fit(
     args: tuple[Any, ...] = (),
     lower: PyTree = None,
     upper: PyTree = None,
+    method: str | Stage = "auto",
     max_evaluations: int = DEFAULT_BUDGET,
     spread: float = 1.0,
 ) -> Proposal:
@@ -172,6 +162,7 @@ def fit(
         args: Further arguments of both functions.
         lower: Lower bounds, broadcastable to the point.
         upper: Upper bounds.
+        method: "auto", which is `isopt.fitting.from_realisations()`, or another stage.
         max_evaluations: The most realisations. A fit takes about 230,000 if it may.
         spread: The first draws lie about three times this far from `init`.
 
@@ -187,9 +178,10 @@ def fit(
     """
     layout, start = as_start(init)
     target = Target(stage_noisy(log_density, layout, args, f, mean), Box.of(layout, lower, upper))
-    fitted = fit_noisy(as_key(key), target, start, spread, layout, as_budget(max_evaluations))
+    budget = as_budget(max_evaluations)
+    fitted = fit_noisy(as_key(key), target, start, layout, method=method, spread=spread, budget=budget)
     warn_unless_ok(fitted.status)
-    return fitted.proposal
+    return as_given(fitted.proposal)
 
 
 def adapt(
@@ -201,7 +193,7 @@ def adapt(
     mean: PyTree = None,
     optimizer: optax.GradientTransformation | None = None,
     num_steps: int = 300,
-    num_samples: int = _BATCH,
+    num_samples: int = 1024,
     args: tuple[Any, ...] = (),
 ) -> Adaptation:
     """Move a proposal of your own toward q ∝ √(m² + s²), by minimising log mean(w²) over realisations.

@@ -37,7 +37,7 @@ def _as_sides(name: str, pair: Any, ratios: Sides, has_chains: bool, offset: flo
 
 @compiled("max_iterations", is_brief=is_small, is_trivial=is_tiny)
 def _bridge(ratios: Sides, middle: Sides | None, max_iterations: int) -> Estimate:
-    best = optimal_bridge(ratios, max_iterations if middle is None else 100)[0]
+    best = optimal_bridge(ratios, max_iterations if middle is None else 100).audited()
     if middle is None:
         return best
     above = log_mean(middle.proposal[None])

@@ -51,6 +51,11 @@ class Affine:
         moved = self.factor[:, None] * z if self.lower is None else matmul(self.factor, z)
         return self.shift[:, None] + moved
 
+    def after(self, inner: "Affine") -> "Affine":
+        """The map z ↦ self(inner(z)). Both are diagonal, or neither is."""
+        factor = self.factor * inner.factor if self.lower is None else matmul(self.factor, inner.factor)
+        return Affine.from_factor(self.forward(inner.shift[:, None])[:, 0], factor)
+
     def inverse(self, x: Array) -> Array:
         z = (x - self.shift[:, None]) * jnp.exp(-self.log_scale)[:, None]
         if self.lower is None:

@@ -1,5 +1,7 @@
 """A proposal on all of space, mapped into a box."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,6 +9,9 @@ from isopt._core.box import Box
 from isopt._core.layout import Layout
 from isopt._core.pytrees import frozen, pytree, static
 from isopt.proposals._base import Proposal
+from isopt.proposals._flow import Flow
+from isopt.proposals._mixture import Mixture
+from isopt.proposals._normal import Elliptical
 
 
 @pytree
@@ -46,10 +51,26 @@ def bounded(inner: Proposal, box: Box | None) -> Proposal:
     return inner if box is None else Bounded(inner, box, inner.layout)
 
 
+def _is_elliptical_or_flow(proposal: Proposal) -> bool:
+    if isinstance(proposal, Mixture):
+        return all(map(_is_elliptical_or_flow, proposal.groups))
+    return isinstance(proposal, Elliptical | Flow)
+
+
+def _with_layout(proposal: Proposal, layout: Layout) -> Proposal:
+    if isinstance(proposal, Mixture):
+        groups = tuple(_with_layout(group, layout) for group in proposal.groups)
+        return dataclasses.replace(proposal, groups=groups, layout=layout)
+    assert isinstance(proposal, Elliptical | Flow)
+    return dataclasses.replace(proposal, layout=layout)
+
+
 def relabelled(inner: Proposal, layout: Layout) -> Proposal:
     """`inner`, with its coordinates read as points of another structure."""
     if inner.layout == layout:
         return inner
+    if _is_elliptical_or_flow(inner):
+        return _with_layout(inner, layout)
     everywhere = Box.of(layout, -jnp.inf, jnp.inf)
     assert everywhere is not None
     return Bounded(inner, everywhere, layout)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from scipy import special
 
@@ -68,6 +69,13 @@ class Flow(Proposal):
         log_q = standard_normal(z) - stretched - log_det - self.frame.log_det
         # Far in the tails the inverse overflows, and the density is zero.
         return jnp.where(jnp.isnan(log_q) & ~jnp.isnan(x).any(0), -jnp.inf, log_q)
+
+
+def long_tailed(frames: Affine) -> Flow:
+    """The normal of a frame, or of each in a stack, with safe tails. It is a flow that has no body yet."""
+    *stack, dim = frames.shift.shape
+    tails = jax.device_put(np.full(stack, safe_tails(dim), real_dtype()))
+    return Flow(None, frames, tails, None, Layout.vector(dim))
 
 
 def flow(

@@ -13,7 +13,7 @@ from jax import Array
 from isopt._core.checks import as_real
 from isopt._core.control import is_concrete, when
 from isopt._core.layout import Layout
-from isopt._core.pytrees import epsilon, pytree, static, take
+from isopt._core.pytrees import epsilon, pytree, real_dtype, static, take
 from isopt.proposals._base import Proposal, open_uniform
 from isopt.proposals._foreign import as_given, as_proposal
 
@@ -134,6 +134,19 @@ class Mixture(Proposal):
 def stacked(components: Proposal, logits: Array) -> Mixture:
     """A mixture from components that are already stacked along a leading axis."""
     return Mixture((components,), logits, (len(logits),), components.layout)
+
+
+def padded(proposal: Proposal, size: int) -> Mixture:
+    """The same distribution, as a mixture with room for so many components like it."""
+    copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))), proposal)
+    return stacked(copies, jnp.full(size, UNUSED, real_dtype()).at[0].set(0))
+
+
+def unpadded(mixture: Mixture) -> Proposal:
+    """Its first component, if that is known to be the only one in use. One alone compiles sooner."""
+    if is_concrete(mixture) and np.all(np.asarray(mixture.logits)[1:] <= UNUSED):
+        return jax.device_put(take(jax.device_get(mixture.groups[0]), 0))
+    return mixture
 
 
 def checked_logits(weights: Any, count: int) -> Array:

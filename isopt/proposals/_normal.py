@@ -11,6 +11,11 @@ from isopt.proposals._affine import Affine, affine_of
 from isopt.proposals._base import Proposal, normal_quantile, standard_normal
 
 
+def log_normal(frame: Affine, points: Array) -> Array:
+    """The log density of the normal that a frame describes."""
+    return standard_normal(frame.inverse(points)) - frame.log_det
+
+
 @pytree
 class Elliptical(Proposal):
     """A spherical distribution under an affine map."""
@@ -53,7 +58,7 @@ class Normal(Elliptical):
         return z, standard_normal(z)
 
     def _log_density(self, x: Array) -> Array:
-        return standard_normal(self.affine.inverse(x)) - self.affine.log_det
+        return log_normal(self.affine, x)
 
 
 def normal(loc: PyTree, scale: PyTree = 1.0, *, cov: Any = None) -> Normal:
