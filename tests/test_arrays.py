@@ -26,6 +26,13 @@ def test_tables_in_args_can_be_traced():
     np.testing.assert_allclose(total(table[["y", "n"]], other, series), [14, 26])
 
 
+def test_a_table_warns_only_of_the_columns_that_are_read():
+    (table,) = as_arguments((pd.DataFrame({"y": X, "date": 2459000.6 + 0.01 * X}),))
+    jax.jit(lambda table: table["y"])(table)
+    with pytest.warns(isopt.ReliabilityWarning, match=r"args\[0\]\['date'\]"):
+        jax.jit(lambda table: table.values)(table)
+
+
 def test_integers_in_args_stay_integers_unless_they_would_wrap():
     small, large = as_arguments((np.arange(3), np.array([0, 3_000_000_000])))
     assert small.dtype == np.int32 and large[1] == 3e9
@@ -46,6 +53,7 @@ def test_a_mask_in_args_is_refused():
         np.stack([2459000.6 + 0.01 * X, X]),
         np.append(1 + 1e-9 * X, np.nan),
         3_000_000_000 + np.arange(100),
+        1_700_000_000 + np.arange(3600),
         1e40 * X,
         1e-50 * X,
     ],
@@ -68,7 +76,8 @@ def test_data_that_float32_cannot_hold_are_announced(data):
         np.diff(np.linspace(0, 1000, 10_000)),
         np.column_stack([np.ones(4000), np.full(4000, 0.1), X]),
         np.exp(-100 * X**2),
-        20_240_101 + np.arange(28),
+        1_700_000_000 + 86_400 * np.arange(365),
+        np.arange(100),
         np.float64(6.02214076e23),
         np.full(3, np.nan),
         np.zeros((0, 3)),

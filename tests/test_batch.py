@@ -74,6 +74,17 @@ def exactly(value):
     return isopt.Estimate(value, jnp.zeros(()), jnp.int32(0), jnp.ones(()))
 
 
+def test_working_memory_does_not_grow_with_the_problems(key):
+    def task(key, args):
+        return exactly(jnp.sin(args[0] * jnp.arange(10_000)).cumsum().max())
+
+    def working_bytes(count):
+        run = jax.jit(lambda scales: isopt.batch(task, key, args=(scales,)))
+        return run.lower(np.ones(count)).compile().memory_analysis().temp_size_in_bytes
+
+    assert working_bytes(6400) < 1.2 * working_bytes(64)
+
+
 def test_other_threads_still_warn(key):
     def task(key, args):
         with ThreadPoolExecutor() as other:

@@ -5,6 +5,7 @@ host stay there, so nothing compiles.
 """
 
 import numbers
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 
 from isopt._core.containers import Table, columns_of, is_instance, named_parts
 from isopt._core.control import is_concrete
-from isopt._core.precision import fits_integer_type, warn_if_rounded
+from isopt._core.precision import fits_integer_type, rounding_warning, warn_if_rounded
 from isopt._core.pytrees import PyTree, epsilon, real_dtype
 
 
@@ -60,9 +61,8 @@ def _on_host(value: object, name: str) -> np.ndarray | None:
     return array if is_numeric and array.dtype.kind != "m" else None
 
 
-def _narrowed(array: np.ndarray, name: str) -> np.ndarray:
+def _narrowed(array: np.ndarray) -> np.ndarray:
     """In JAX's own types. Integers that would wrap become real numbers."""
-    warn_if_rounded(array, name)
     is_real = array.dtype.kind in "iu" and not fits_integer_type(array)
     if is_real or array.dtype == np.longdouble:
         dtype = real_dtype()
@@ -87,7 +87,8 @@ def as_exact(value: object, name: str) -> Any:
 def as_array(value: object, name: str) -> Any:
     """An array of numbers of any kind."""
     array = as_exact(value, name)
-    return array if isinstance(array, Array) else _narrowed(array, name)
+    warn_if_rounded(array, name)
+    return array if isinstance(array, Array) else _narrowed(array)
 
 
 def as_exact_real(value: object, name: str) -> Any:
@@ -164,18 +165,25 @@ def as_tree(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map_with_path(convert, unpacked(tree, name))
 
 
+def _as_table(columns: dict[Hashable, Any], name: str) -> Table:
+    arrays, warnings = [], []
+    for label, column in columns.items():
+        place = f"{name}[{label!r}]"
+        array = _on_host(column, place)
+        arrays.append(column if array is None else _narrowed(array))
+        warnings.append(rounding_warning(array, place))
+    return Table(tuple(arrays), tuple(columns), tuple(warnings))
+
+
 def _as_argument(leaf: Any, name: str) -> Any:
-    if (columns := columns_of(leaf, name)) is not None:
-        if is_instance(leaf, "xarray", "Dataset"):
-            columns.update(leaf.coords)
-        arrays = (_as_argument(column, f"{name}[{label!r}]") for label, column in columns.items())
-        return Table(tuple(arrays), tuple(columns))
+    if (columns := columns_of(leaf, name, with_coordinates=True)) is not None:
+        return _as_table(columns, name)
     if isinstance(leaf, Array | type) or not hasattr(leaf, "__array__"):
         return leaf
     array = _on_host(leaf, name)
     if array is None:
         return leaf
-    array = _narrowed(array, name)
+    array = as_array(array, name)
     return array[()] if isinstance(leaf, np.generic) else array
 
 

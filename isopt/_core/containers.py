@@ -15,6 +15,7 @@ from jax import Array
 
 from isopt._core.control import is_concrete
 from isopt._core.pytrees import PyTree, pytree, static
+from isopt._core.status import warn
 
 ChainShape: TypeAlias = tuple[int, int]  # (chain, draw)
 
@@ -33,10 +34,10 @@ def is_frame(value: object) -> bool:
     return is_instance(value, "pandas", "DataFrame") or is_instance(value, "polars", "DataFrame")
 
 
-def columns_of(value: Any, name: str) -> dict[Hashable, Any] | None:
+def columns_of(value: Any, name: str, *, with_coordinates: bool = False) -> dict[Hashable, Any] | None:
     """The named parts of a DataFrame or a Dataset, in order. None for anything else."""
     if is_instance(value, "xarray", "Dataset"):
-        return dict(value.data_vars)
+        return dict(value.data_vars) | (dict(value.coords) if with_coordinates else {})
     if not is_frame(value):
         return None
     labels = list(value.columns)
@@ -160,13 +161,22 @@ class Table:
 
     _arrays: tuple[Any, ...]  # a column of text or dates stays the object that it was
     _labels: tuple[Hashable, ...] = static()
+    _warnings: tuple[str | None, ...] = static()  # kept until a column is read, as many never are
 
     def __getitem__(self, label: Hashable | list[Hashable]) -> Any:
         if isinstance(label, list):
-            return Table(tuple(self[each] for each in label), tuple(label))
+            places = list(map(self._place, label))
+            arrays = tuple(self._arrays[place] for place in places)
+            return Table(arrays, tuple(label), tuple(self._warnings[place] for place in places))
+        place = self._place(label)
+        if message := self._warnings[place]:
+            warn(message)
+        return self._arrays[place]
+
+    def _place(self, label: Hashable) -> int:
         if label not in self._labels:
             raise KeyError(f"The table has no column {label!r}. It has {self.columns}.")
-        return self._arrays[self._labels.index(label)]
+        return self._labels.index(label)
 
     def __getattr__(self, label: str) -> Any:
         if label.startswith("_") or label not in self._labels:
@@ -194,7 +204,7 @@ class Table:
     def to_numpy(self) -> Array | np.ndarray:
         """The columns side by side."""
         xp = np if is_concrete(self._arrays) else jnp
-        return xp.stack(self._arrays, axis=-1)
+        return xp.stack([self[label] for label in self], axis=-1)
 
 
 def without_text(tree: PyTree) -> PyTree:
@@ -203,6 +213,7 @@ def without_text(tree: PyTree) -> PyTree:
     def numeric(node: Any) -> Any:
         if not isinstance(node, Table):
             return node
-        return node[[label for label in node if isinstance(node[label], np.ndarray | np.generic | Array)]]
+        columns = zip(node, node._arrays, strict=True)
+        return node[[label for label, column in columns if isinstance(column, np.ndarray | Array)]]
 
     return jax.tree.map(numeric, tree, is_leaf=lambda node: isinstance(node, Table))

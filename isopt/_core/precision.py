@@ -28,16 +28,18 @@ def _blurred(series: np.ndarray, rounded: np.ndarray, tolerated_share: float = 0
 def _loss(array: np.ndarray) -> str | None:
     """What rounding takes from an array, in words, or None."""
     # Observations run along the longest axis. Each column may have its own units.
-    length = max(array.shape, default=1)
-    series = np.moveaxis(np.atleast_1d(array), np.argmax(array.shape or 1), -1).reshape(-1, length)
-    series = series.astype(np.float64)
+    series = np.moveaxis(np.atleast_1d(array), np.argmax(array.shape or 1), -1)
     finite = np.isfinite(series)
-    if not finite.all():
-        first = np.take_along_axis(series, finite.argmax(1)[:, None], axis=1)
-        series = np.where(finite, series, first)[finite.any(1)]
-    size = np.abs(series).max(initial=0)
-    if size > np.finfo(real_dtype()).max or 0 < size < tiny():
+    limits = np.finfo(series.dtype) if series.dtype.kind == "f" else np.iinfo(series.dtype)
+    low = series.min(-1, where=finite, initial=limits.max).astype(float)
+    high = series.max(-1, where=finite, initial=limits.min).astype(float)
+    sizes = np.where(finite.any(-1), np.maximum(np.abs(low), np.abs(high)), 0)
+    size = sizes.max()
+    if size > float(np.finfo(real_dtype()).max) or 0 < size < tiny():
         return f"numbers of size {size:.3g} are out of its range. Rescale them"
+    # A range is at most √(2n) spreads wide. That clears most columns without copying them.
+    is_suspect = (sizes > 0) & (high / 2 - low / 2 < np.sqrt(series.shape[-1] * epsilon() / 2) * sizes)
+    series = np.where(finite[is_suspect], series[is_suspect], high[is_suspect][:, None])
     blurred = _blurred(series, series.astype(real_dtype()))
     if not blurred.any():
         return None
@@ -46,21 +48,24 @@ def _loss(array: np.ndarray) -> str | None:
     return f"near {example:.12g} it counts in steps of {spacing:.2g}. Subtract a constant beforehand"
 
 
+def rounding_warning(value: object, name: str) -> str | None:
+    """What `warn_if_rounded` would say."""
+    if not isinstance(value, np.ndarray | np.generic) or value.size == 0 or real_dtype() == np.float64:
+        return None
+    is_wide = value.dtype.kind in "iuf" and value.dtype.itemsize > real_dtype().itemsize
+    loss = _loss(np.asarray(value)) if is_wide else None
+    remedy = "enable float64 with jax.config.update('jax_enable_x64', True)"
+    return loss and f"float32 cannot hold {name}: {loss}, or {remedy}."
+
+
 def warn_if_rounded(value: object, name: str) -> None:
     """Warn, naming float64, if the working precision cannot hold what varies in a NumPy array.
 
-    Give it the array as the user made it. Anything but 64-bit NumPy data passes in silence.
+    Give it the array as the user made it. Anything but 64-bit NumPy data passes in silence. Integers
+    count too, since they are rounded as soon as they meet a real number.
     """
-    if not isinstance(value, np.ndarray | np.generic) or value.size == 0 or real_dtype() == np.float64:
-        return
-    is_wide = value.dtype.kind in "iuf" and value.dtype.itemsize > real_dtype().itemsize
-    if not is_wide or (value.dtype.kind != "f" and fits_integer_type(np.asarray(value))):
-        return
-    if loss := _loss(np.asarray(value)):
-        warn(
-            f"float32 cannot hold {name}: {loss}, or enable float64 with "
-            "jax.config.update('jax_enable_x64', True)."
-        )
+    if message := rounding_warning(value, name):
+        warn(message)
 
 
 def fits_integer_type(array: np.ndarray) -> bool:

@@ -54,11 +54,9 @@ def _without_containers(value: Any) -> Any:
         return _column(value)
     if is_instance(value, "pandas", "DataFrame"):
         value = value.reset_index(drop=value.index.equals(value.reset_index(drop=True).index))
-    columns = columns_of(value, "A table")
+    columns = columns_of(value, "A table", with_coordinates=True)
     if columns is None:
         return value
-    if is_instance(value, "xarray", "Dataset"):
-        columns.update(value.coords)
     return {label: _column(column) for label, column in columns.items()}
 
 

@@ -24,6 +24,7 @@ from isopt._sampling.source import REPLICATES
 from isopt._sampling.weighted import stage_values
 from isopt._weights.estimators import (
     is_small,
+    is_tiny,
     norm,
     relative_weights,
     self_normalised,
@@ -109,7 +110,11 @@ def _is_brief(draws: WeightedDraws, f: Function | None, *_: object) -> bool:
     return is_small(draws) and (f is None or f.program.work * draws.log_weights.size < 1e8)
 
 
-@compiled("output", "num_chains", is_brief=_is_brief)
+def _is_trivial(draws: WeightedDraws, f: Function | None, *_: object) -> bool:
+    return is_tiny(draws) and (f is None or f.program.work * draws.log_weights.size < 1e6)
+
+
+@compiled("output", "num_chains", is_brief=_is_brief, is_trivial=_is_trivial)
 def _expect(draws: WeightedDraws, f: Function | None, output: Layout, num_chains: int | None) -> Estimate:
     x = draws._layout.to_rows(draws.points)
     if f is not None:  # f may have NaN derivatives where the weight is zero
@@ -133,7 +138,7 @@ def _expect(draws: WeightedDraws, f: Function | None, output: Layout, num_chains
     )
 
 
-@compiled(is_brief=is_small)
+@compiled(is_brief=is_small, is_trivial=is_tiny)
 def _quantile(draws: WeightedDraws, q: Array) -> tuple[PyTree, Array]:
     layout, status = Layout.of(draws.points, batch_axes=1), weight_status(draws.log_weights)
     weights = relative_weights(finite_or(draws.log_weights, -jnp.inf))[0]

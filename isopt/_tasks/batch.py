@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,6 +103,7 @@ def _gather(pieces: Iterator[Estimate], count: int, progress: bool) -> Estimate:
     for piece in pieces:
         if whole is None:
             whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), piece)
+        chex.assert_tree_shape_prefix(piece, piece.status.shape)
         place = slice(done, done + len(piece.status))
         jax.tree.map(lambda rows, part, place=place: rows.__setitem__(place, part), whole, piece)
         done, evaluations = place.stop, evaluations + float(piece.num_evaluations.sum())

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -166,6 +167,7 @@ def optimal_bridge(
         may_end_abruptly: Whether the proposal may leave the target where the chains did, as a flow can.
         replicates: For Sobol points, the number of independent, adjacent blocks of the proposal's draws.
     """
+    chex.assert_rank(ratios, [2, 1])
     num_invalid = jnp.isnan(ratios.target).sum() + (~(ratios.proposal < jnp.inf)).sum()
     is_outside, is_empty = jnp.any(ratios.target == -jnp.inf), jnp.all(ratios.proposal == -jnp.inf)
     middle = jax.lax.stop_gradient(finite_or(jnp.median(jnp.nan_to_num(ratios.target)), 0))

@@ -11,7 +11,7 @@ from isopt._core.checks import as_count, as_key, as_log_weights, check_choice
 from isopt._core.control import compiled, is_concrete
 from isopt._core.pytrees import finite_or, safe_divide
 from isopt._core.status import describe
-from isopt._weights.estimators import effective_size, is_small, relative_weights, weight_status
+from isopt._weights.estimators import effective_size, is_small, is_tiny, relative_weights, weight_status
 
 _METHODS = ("systematic", "stratified", "multinomial", "without_replacement")
 
@@ -46,7 +46,11 @@ def _is_brief(key: Array, log_weights: Array, num_samples: int, method: str = ""
     return is_small(log_weights) and num_samples < 2**17
 
 
-@compiled("num_samples", "method", is_brief=_is_brief)
+def _is_trivial(key: Array, log_weights: Array, num_samples: int, method: str = "") -> bool:
+    return is_tiny(log_weights) and num_samples < 2**13
+
+
+@compiled("num_samples", "method", is_brief=_is_brief, is_trivial=_is_trivial)
 def draw_indices(key: Array, log_weights: Array, num_samples: int, method: str = "systematic") -> Array:
     """`resample` without its checks."""
     usable = weight_status(log_weights) == 0

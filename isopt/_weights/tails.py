@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,6 +110,8 @@ def diagnose(
         no_hits: Whether every value was zero.
         judge_weights: False if only the weighted values matter, as when Z is known.
     """
+    chex.assert_rank([peaks, squares, total], [2, 1, 0])
+    chex.assert_equal_shape_prefix([peaks, squares], 1)
     peaks, squares, total = jax.lax.stop_gradient((peaks, squares, total))
     ess = safe_divide(total**2, squares[0])
     judged = slice(0 if judge_weights else 1, None)

@@ -17,6 +17,7 @@ from isopt._core.logs import with_offset
 from isopt._core.pytrees import PyTree, finite_or, safe_divide
 from isopt._core.result import Estimate
 from isopt._sampling.standard import as_log_z
+from isopt._weights.estimators import is_small, is_tiny
 from isopt._weights.inputs import as_values
 from isopt.mis._audit import matters, verdict
 from isopt.mis._design import as_shares
@@ -34,7 +35,7 @@ def _as_indices(name: str, indices: Any, shape: tuple[int, ...], count: int) -> 
     return indices.astype(np.int32)
 
 
-@compiled()
+@compiled(is_brief=is_small, is_trivial=is_tiny)
 def _weights(log_probs: Array, counts: Array, heuristic: Heuristic, strata: Array | None) -> Array:
     log_rates = jnp.where(counts == 0, -jnp.inf, log_probs + jnp.log(jnp.where(counts == 0, 1, counts)))
     # A point mass takes all of its point, as a mirror's reflection does.
@@ -97,7 +98,7 @@ def weights(
     return _weights(log_probs, counts, rule, strata)
 
 
-@compiled(is_brief=lambda log_densities, *_: log_densities.size < 2**17)
+@compiled(is_brief=lambda log_densities, *_: log_densities.size < 2**17, is_trivial=is_tiny)
 def _pool(
     log_densities: Array,
     log_probs: Array,

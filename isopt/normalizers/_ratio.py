@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -24,6 +25,7 @@ from isopt.normalizers._means import as_alike, as_estimate, log_mean
 @compiled(is_brief=is_small, is_trivial=is_tiny)
 def ratio_of(log_density: Array, log_auxiliary: Array, log_proposal: Array) -> Estimate:
     """`ratio` without its checks and its warning."""
+    chex.assert_equal_shape([log_density, log_auxiliary, log_proposal])
     above, below = log_mean(log_density - log_proposal), log_mean(log_auxiliary - log_proposal)
     # Only the difference matters. Under the optimal q each mean alone has infinite variance.
     residuals, num_invalid = above.terms - below.terms, above.num_invalid + below.num_invalid
