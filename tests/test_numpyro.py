@@ -224,3 +224,32 @@ def test_data_may_come_from_pandas_but_not_behind_a_mask():
         np.testing.assert_allclose(jax.jit(m.log_density.__call__)({"slope": 1.0}), truth, rtol=1e-6)
     with pytest.raises(ValueError, match="masked array"):
         from_numpyro(line, np.ones(2), np.ma.masked_invalid([1, np.nan]))
+
+
+def observing(family):
+    return lambda y: numpyro.sample("y", family(numpyro.sample("loc", dist.Normal())), obs=y)
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "message"),
+    [
+        (observing(dist.LogNormal), np.array([1.0, -0.2]), "data of 'y' lie outside"),
+        (observing(dist.Normal), jnp.array([1.0, np.nan]), "data of 'y' hold NaN"),
+        (lambda x: numpyro.sample("x", dist.Uniform(x, x)), 5.0, "support of 'x' is empty"),
+    ],
+)
+def test_a_site_that_leaves_no_density_is_named(model, data, message):
+    with pytest.warns(UserWarning, match=message):
+        from_numpyro(model, data)
+
+
+def test_data_that_float32_cannot_hold_are_named(key):
+    m = from_numpyro(observing(lambda loc: dist.Normal(2459000.5 + loc)), 2459000.6 + np.array([0, 0.01]))
+    with pytest.warns(isopt.ReliabilityWarning, match="float64"):
+        isopt.sample(key, m.log_density, isopt.proposals.normal(m.init), 8)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_support_that_moves_with_the_point_is_no_fault():
+    m = from_numpyro(observing(lambda loc: dist.Uniform(loc - 1, loc + 1)), 3.0)
+    np.testing.assert_allclose(m.log_density({"loc": 3.0}), stats.norm.logpdf(3) - math.log(2), rtol=1e-6)

@@ -40,9 +40,12 @@ class Box:
         box = cls(layout.broadcast(lower, "lower", -math.inf), layout.broadcast(upper, "upper", math.inf))
         if is_concrete(box) and not np.all(ordered := box.lower < box.upper):
             i = int(np.argmin(ordered))
+            remedy = "Swap them, or use an infinity for no bound."
+            if box.lower[i] == box.upper[i]:
+                remedy = "To fix a parameter, move it to args. If rounding made them equal, enable float64."
             raise ValueError(
                 f"lower must be below upper, but coordinate {i} has lower={box.lower[i]} "
-                f"and upper={box.upper[i]}. Swap them, or use an infinity for no bound."
+                f"and upper={box.upper[i]}. {remedy}"
             )
         return box
 

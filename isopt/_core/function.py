@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 
 from isopt._core import jaxprs
 from isopt._core.arguments import check_captured, is_traceable, with_most_traced
-from isopt._core.arrays import as_arguments
+from isopt._core.arrays import as_arguments, as_array
 from isopt._core.control import num_lanes
 from isopt._core.devices import split_points
 from isopt._core.layout import Layout
@@ -197,6 +197,12 @@ def stage(
     if not callable(fn):
         raise TypeError(f"{name} must be a function of one point, but got {fn!r:.60}.")
     arrays = as_arguments(args)
+
+    def through_door(leaf: object) -> object:
+        is_data = isinstance(leaf, np.ndarray) and is_traceable(leaf)
+        return as_array(leaf, f"the data in {name}") if is_data else leaf
+
+    fn = jax.tree.map(through_door, fn)
     try:
         try:
             return _stage(fn, layout, arrays, name, keyed, num_free)
@@ -228,6 +234,11 @@ def stage_scalar(
     output = function.output
     # In one dimension, elementwise code returns shape (1,), and that is unambiguous.
     is_number = output.shapes == ((),) or (output.size == 1 and layout.size == 1)
+    if len(output.shapes) > 1:
+        raise ValueError(
+            f"{name} must return one real scalar, but returned several values, {output}. Return that "
+            "number alone. Derived quantities, such as emcee's blobs, belong in f."
+        )
     if not is_number or output.kinds != ("real",):
         raise ValueError(
             f"{name} must return one real scalar for one point like {layout}, but returned "

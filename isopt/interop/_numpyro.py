@@ -180,6 +180,8 @@ def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: objec
             "posterior may not exist. Use proper priors to compare models.",
             stacklevel=2,
         )
+    for fault in found.faults:
+        warnings.warn(f"The model has no density. {fault}", stacklevel=2)
     zeros = [jnp.asarray(np.zeros(shape, real_dtype())) for shape in found.point.shapes]
     return NumPyroModel(
         log_density=_Reading(conditioned, sites.log_joint),

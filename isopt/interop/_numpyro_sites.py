@@ -181,7 +181,8 @@ def log_joint(trace: Trace) -> Array:
     total = jnp.zeros(())
     for site in trace.values():
         if site["type"] == "sample":
-            log_prob = site["fn"].log_prob(site["value"])
+            # NumPyro checks NumPy data with NumPy, which fails where the support is traced.
+            log_prob = site["fn"].log_prob(jnp.asarray(site["value"]))
             total += jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
     return total + sum(latent.log_correction.sum() for latent in latents(trace).values())
 

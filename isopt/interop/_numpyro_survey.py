@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.extend
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from isopt._core.checks import require
+from isopt._core.control import is_concrete
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree
 from isopt._core.split import Split
@@ -25,6 +27,7 @@ class Survey(NamedTuple):
     values: Layout  # of the same, in the model's own values
     angles: frozenset[str]
     improper: list[str]
+    faults: list[str]  # in words: sites that leave the model no density anywhere
 
 
 def _is_flat(site: Site) -> bool:
@@ -46,6 +49,30 @@ def _is_improper(site: Site, trace: Trace) -> bool:
     )
     is_imputed = sites.observed_half(site, trace) is not None
     return num_masks > is_imputed or (_is_flat(site) and not _is_angle(site, trace))
+
+
+def _fault(site: Site, on_host: Callable[[PyTree], PyTree]) -> str | None:
+    """What is wrong with a site whatever the point, as far as its constants show."""
+    if site["type"] != "sample" or sites.masks(site):
+        return None
+    support = on_host(site["fn"].support)
+    if sites.is_latent(site):
+        lower = getattr(support, "lower_bound", -np.inf)
+        upper = getattr(support, "upper_bound", np.inf)
+        if is_concrete((lower, upper)) and np.any(np.greater_equal(lower, upper)):
+            return (
+                f"The support of {site['name']!r} is empty: {support!s:.80}. To fix a value, use a constant."
+            )
+        return None
+    value = on_host(site["value"])
+    if not is_concrete(value):
+        return None
+    if np.isnan(value).any():
+        return f"The data of {site['name']!r} hold NaN. Drop the missing values, or mark them with obs_mask."
+    is_checked = is_concrete(support) and all(layer._validate_args for layer in sites.layers(site["fn"]))
+    if is_checked and is_concrete(is_inside := support(np.asarray(value))) and not np.all(is_inside):
+        return f"Some data of {site['name']!r} lie outside the support of its distribution, {support!s:.80}."
+    return None
 
 
 def _reads_first_input(jaxpr: jax.extend.core.Jaxpr) -> list[bool]:
@@ -76,8 +103,13 @@ def survey(model: Callable[..., object], data: Split) -> Survey:
     """Find the latent sites of `model(*args, **kwargs)`, with the arrays in `data` traced."""
     found = []
 
-    def outputs(key: Array, data: Split) -> dict[str, PyTree]:
-        args, kwargs = data.whole
+    def outputs(key: Array, traced: Split) -> dict[str, PyTree]:
+        originals = dict(zip(map(id, jax.tree.leaves(traced)), jax.tree.leaves(data), strict=True))
+
+        def on_host(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: originals.get(id(leaf), leaf), tree)
+
+        args, kwargs = traced.whole
         trace = sites.run(functools.partial(model, *args, **kwargs), _origin, frozenset(), key)
         latents = sites.latents(trace)
         found.append(
@@ -86,6 +118,7 @@ def survey(model: Callable[..., object], data: Split) -> Survey:
                 values=Layout.of({name: trace[name]["value"] for name in latents}),
                 angles=frozenset(name for name in latents if _is_angle(trace[name], trace)),
                 improper=[name for name in latents if _is_improper(trace[name], trace)],
+                faults=[fault for site in trace.values() if (fault := _fault(site, on_host))],
             )
         )
         params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
