@@ -21,6 +21,7 @@ nav:
       - multiple-proposals.md
       - noisy.md
   - Practice:
+      - data.md
       - status.md
       - scale.md
       - interop.md

@@ -95,6 +95,9 @@ def test_labelled_draws_serve_as_weighted_draws():
     expected = isopt.snis(tilt(X), {"mu": X}, chains=True)
     table = isopt.interop.summary(draws)
     np.testing.assert_allclose(table.stderr["mu"], expected.stderr["mu"], rtol=1e-4)
+    halves = isopt.proposals.piecewise({"mu": [-9.0, 0.0]}, {"mu": [0.0, 9.0]})
+    refitted = halves.refit(LABELLED["tree"], tilt(DATASET["mu"]))
+    np.testing.assert_allclose(refitted.weights, halves.refit({"mu": X.ravel()}, tilt(X).ravel()).weights)
     assert draws.resample(KEY, 5)["mu"].shape == (5,)
 
 

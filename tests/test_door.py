@@ -143,6 +143,10 @@ def test_fitters_look_at_their_arrays_before_they_start(name):
 def test_names_are_kept():
     frame = pd.DataFrame({"b": X, "a": 3 * Z + X})
     assert isopt.snis(0 * X, frame).value == pytest.approx(frame.mean().to_dict(), abs=1e-6)
+    assert set(isopt.snis(0 * X, frame.to_records(index=False)).value) == {"a", "b"}
+    settings = pd.Series({"low": 0.0, "high": 2.0})
+    draws = isopt.sample(KEY, lambda x, s: WIDE.log_prob(x) + s["high"], WIDE, 2, args=(settings,))
+    np.testing.assert_allclose(draws.log_weights, 2, rtol=1e-5)
     proposal = proposals.normal({"b": 0.0, "a": 0.0}, cov=frame.cov())
     expected = stats.multivariate_normal(cov=frame.cov()).logpdf(frame[:5])
     np.testing.assert_allclose(proposal.log_prob(frame[:5]), expected, rtol=1e-5)

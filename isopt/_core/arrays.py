@@ -110,7 +110,8 @@ def offset_of(logs: Any, axis: int | None = None) -> Any:
         return 0.0
     finite = np.isfinite(logs)
     top = np.max(logs.astype(float), axis, where=finite, initial=-np.inf, keepdims=axis is not None)
-    offset = np.where(np.isfinite(top) & (np.abs(top) > epsilon() ** -0.5), top, 0.0)
+    can_be_given_back = np.abs(top) < float(np.finfo(real_dtype()).max)
+    offset = np.where(can_be_given_back & (np.abs(top) > epsilon() ** -0.5), top, 0.0)
     return float(offset) if axis is None else offset
 
 

@@ -35,9 +35,11 @@ def is_frame(value: object) -> bool:
 
 
 def columns_of(value: Any, name: str, *, with_coordinates: bool = False) -> dict[Hashable, Any] | None:
-    """The named parts of a DataFrame or a Dataset, in order. None for anything else."""
+    """The named parts of a DataFrame, a Dataset or a structured array, in order. None for anything else."""
     if is_instance(value, "xarray", "Dataset"):
         return dict(value.data_vars) | (dict(value.coords) if with_coordinates else {})
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return {label: value[label] for label in value.dtype.names}
     if not is_frame(value):
         return None
     labels = list(value.columns)
@@ -58,7 +60,7 @@ def _posterior(value: Any, name: str) -> Any:
     return node.to_dataset()
 
 
-def named_parts(value: Any, name: str) -> dict[Hashable, Any] | None:
+def named_parts(value: Any, name: str) -> dict[Any, Any] | None:
     """`columns_of`, also for a DataTree. A frame whose columns are merely numbered counts as a matrix."""
     columns = columns_of(_posterior(value, name), name)
     return None if columns and list(columns) == list(range(len(columns))) else columns

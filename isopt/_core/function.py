@@ -206,7 +206,7 @@ def stage(
     try:
         try:
             return _stage(fn, layout, arrays, name, keyed, num_free)
-        except (AttributeError, KeyError, TypeError):
+        except (AttributeError, LookupError, TypeError):
             if list(map(type, jax.tree.leaves(arrays))) == list(map(type, jax.tree.leaves(args))):
                 raise
             # The function may need the user's own containers, for the methods of pandas or xarray.

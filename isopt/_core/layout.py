@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from isopt._core.arrays import as_array, unpacked
-from isopt._core.arrays import lists_to_arrays as lists_to_arrays
 from isopt._core.checks import as_real
 from isopt._core.containers import is_frame, labels_to_dict
 from isopt._core.control import is_concrete

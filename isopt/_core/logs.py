@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from isopt._core import scalars
 from isopt._core.control import is_concrete
-from isopt._core.pytrees import epsilon, tiny
+from isopt._core.pytrees import epsilon
 from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
 
@@ -36,7 +36,7 @@ def with_offset(result: Estimate, offset: float) -> Estimate:
     assert result.log_z_stderr is not None
     log_z = add_offset(result.log_z, offset)
     xp: Any = np if is_concrete(result) else jnp
-    stderr = xp.hypot(result.log_z_stderr, epsilon() * min(abs(offset), 1 / tiny()))
+    stderr = xp.hypot(result.log_z_stderr, epsilon() * abs(offset))
     return dataclasses.replace(result, log_z=log_z, log_z_stderr=jax.device_put(stderr))
 
 

@@ -38,11 +38,15 @@ def _in_chains(tree: PyTree, shape: ChainShape) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), tree)
 
 
+def end_to_end(draws: PyTree, name: str) -> PyTree:
+    """Draws whose labels show chains, on one axis. Any others as they are."""
+    draws, chain_shape = by_chain(draws, name)
+    return draws if chain_shape is None else _flattened(unpacked(draws, name))
+
+
 def as_values(values: PyTree, num_samples: int, name: str = "values") -> PyTree:
     """A pytree whose every leaf has the samples on axis 0."""
-    values, chain_shape = by_chain(values, name)
-    values = as_tree(values, name)
-    values = values if chain_shape is None else _flattened(values)
+    values = as_tree(end_to_end(values, name), name)
     _check_leading(values, (num_samples,), name)
     return values
 

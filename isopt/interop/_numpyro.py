@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from isopt._core.afresh import run_afresh
 from isopt._core.arrays import as_arguments, refuse_mask
 from isopt._core.checks import as_real
+from isopt._core.containers import by_chain, named_parts
 from isopt._core.layout import Layout
 from isopt._core.pytrees import pytree, real_dtype, static
 from isopt._core.split import Split
@@ -94,8 +95,11 @@ class NumPyroModel:
     def unconstrain(self, draws: Mapping[str, ArrayLike]) -> Values:
         """Points from the model's own values, such as `mcmc.get_samples()`, for `isopt.evidence`.
 
-        Any leading axes are kept. Entries that are no latent sites are left out.
+        Any leading axes are kept. Entries that are no latent sites are left out. ArviZ's DataTree, a
+        Dataset or a DataFrame serves too; if it names its chains, the points start with `(chain, draw)`.
         """
+        arranged = by_chain(draws, "draws")[0]
+        draws = named_parts(arranged, "draws") or arranged
         if not isinstance(draws, Mapping):
             raise TypeError(f"draws must be a dict of sites, as from mcmc.get_samples(), not {draws!r:.60}.")
         if missing := sorted(set(self.init) - set(draws)):

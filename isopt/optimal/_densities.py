@@ -8,9 +8,9 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from isopt._core.arrays import as_tree
 from isopt._core.checks import as_real, as_tolerance, check_finite
 from isopt._core.control import is_concrete
-from isopt._core.layout import lists_to_arrays
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
 from isopt.optimal._optimum import Optimum, PointFn, Term, as_node, noisy_term
@@ -25,9 +25,9 @@ def _halved(log_g: PointFn, x: PyTree, *args: PyTree) -> Array:
 
 
 def _known(name: str, tree: PyTree) -> PyTree:
-    tree = lists_to_arrays(tree)
+    tree = as_tree(tree, name)
     for leaf in jax.tree.leaves(tree):
-        check_finite(name, leaf if np.iscomplexobj(leaf) else as_real(name, leaf))
+        check_finite(name, leaf)
     return tree
 
 

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from isopt._core.arrays import as_tree
 from isopt._core.checks import require
-from isopt._core.layout import MAX_DIM, Layout, lists_to_arrays
+from isopt._core.layout import MAX_DIM, Layout
 from isopt._core.pytrees import PyTree, frozen, pytree, real_dtype, static
 from isopt._core.split import Split, is_array
 from isopt._core.tracing import Traced, trace
@@ -221,7 +222,7 @@ def wrap(source: LibraryDistribution, params: PyTree = None) -> Distribution:
     if params is None:
         params, held, build = _parts(source)
     else:
-        params = jax.tree.map(lambda leaf: jnp.asarray(leaf, real_dtype()), lists_to_arrays(params))
+        params = jax.tree.map(lambda leaf: jnp.asarray(leaf, real_dtype()), as_tree(params, "params"))
     noise_shapes = []
 
     def probe(params: PyTree, held: Split | None) -> PyTree:

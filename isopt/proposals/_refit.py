@@ -20,7 +20,7 @@ from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype, safe_divi
 from isopt._core.status import Status, first_failure, warn_unless_ok
 from isopt._core.sums import clean
 from isopt._weights.estimators import norm, relative_weights, weighted_mean
-from isopt._weights.inputs import as_values
+from isopt._weights.inputs import as_values, end_to_end
 from isopt._weights.tempered import temper_to_ess
 from isopt.proposals._base import Proposal
 
@@ -63,7 +63,8 @@ def _as_terms(
         needs = "takes no values" if estimator == "z" else "needs values, which are f at the points"
         raise ValueError(f"estimator={estimator!r} {needs}.")
     check_aligned(log_weights, (points, values), ("log_weights", "points or values"))
-    log_weights = as_log_weights(log_weights)
+    log_weights = as_log_weights(end_to_end(log_weights, "log_weights"))
+    points = end_to_end(points, "points")
     if (batch := layout.batch_shape(points, "points")) != log_weights.shape:
         raise ValueError(
             f"points must have {log_weights.size} draws on axis 0, one for each log weight, "
