@@ -199,3 +199,8 @@ def test_an_optimisers_fingerprint_follows_its_schedule(make):
     assert optimizer_fingerprint(optimizer, np.zeros(2)) == before
     DATA.shift += 1
     assert optimizer_fingerprint(optimizer, np.zeros(2)) != before
+
+
+def test_traced_code_takes_keys_of_any_generator():
+    points = built().sample(jax.random.key(0, impl="rbg"), 1000)
+    assert stats.kstest(points, "laplace").pvalue > 1e-3

@@ -24,6 +24,15 @@ from isopt._core.pytrees import PyTree, pytree, real_dtype, static
 from isopt._core.structure import structure_of
 
 
+def _as_traced(value: Any, variable: Var) -> Any:
+    """A trace is made for JAX's default generator. A key of another kind seeds a key of that one."""
+    wanted = _type_of(variable).dtype
+    if not jnp.issubdtype(wanted, jax.dtypes.prng_key) or value.dtype == wanted:
+        return value
+    words = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0)))
+    return jax.random.wrap_key_data(jax.random.bits(value, words.shape, words.dtype))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
     """A jaxpr that holds no data. Its last constants were numbers in the code, and come in one vector."""
@@ -36,7 +45,7 @@ class Graph:
     def evaluate(self, constants: tuple[Any, ...], *inputs: PyTree) -> PyTree:
         if self.num_numbers:
             constants = (*constants[:-1], *jnp.unstack(constants[-1]))
-        leaves = self.inputs.flatten_up_to(inputs)
+        leaves = map(_as_traced, self.inputs.flatten_up_to(inputs), self.jaxpr.invars)
         return self.outputs.unflatten(jax.core.eval_jaxpr(self.jaxpr, constants, *leaves))
 
 
