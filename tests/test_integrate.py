@@ -69,7 +69,9 @@ def test_the_error_covers_a_range_that_holds_few_floats(key):
 def test_short_runs_have_honest_errors(name):
     results = [line(jax.random.key(seed), name) for seed in range(20)]
     scores = np.array([(result.value - LINES[name][3]) / result.stderr for result in results])
-    assert all(result.ok for result in results) and np.sqrt(np.mean(scores**2)) < 1.7, scores
+    assert all(result.ok for result in results)
+    # With exact errors, the root mean square of 20 scores is within these limits 99 times in 100.
+    assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.6, scores
 
 
 @pytest.mark.parametrize("name", FAILURES)

@@ -165,12 +165,23 @@ def _lane_max_rule(axis_size: int, batched: list[bool], count: Array) -> tuple[A
     return lane_max(jnp.max(count, axis=0) if batched[0] else count), False
 
 
+@jax.custom_batching.custom_vmap
+def _holds_here(condition: Array) -> Array:
+    """A condition that holds in some lane. Without `vmap` it is constant, so choosing by it is free."""
+    return jnp.array(True)
+
+
+@_holds_here.def_vmap
+def _holds_here_rule(axis_size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return (condition, True) if batched[0] else (_holds_here(condition), False)
+
+
 def when(condition: ArrayLike, fn: Callable[[], T], default: T) -> T:
     """`fn()` if the condition holds, else `default`. Under `vmap`, `fn` runs only if some lane needs it."""
     if is_concrete(condition):
         return fn() if condition else default
-    needed = lane_max(jnp.asarray(condition))
-    return jax.lax.cond(needed, lambda: select(condition, fn(), default), lambda: default)
+    flag = jnp.asarray(condition)
+    return jax.lax.cond(lane_max(flag), lambda: select(_holds_here(flag), fn(), default), lambda: default)
 
 
 def repeat_while(condition: Callable[[T], ArrayLike], body: Callable[[T], T], state: T) -> T:

@@ -10,6 +10,12 @@ from isopt.fitting._combinators import best_of, chain, outside_jit, until, when
 from isopt.fitting._flow_regression import FlowRegression
 from isopt.fitting._from_draws import from_draws
 from isopt.fitting._greedy_em import GreedyEM
+from isopt.fitting._integral.mixture_em import MixtureEM
+from isopt.fitting._integral.peak_search import PeakSearch
+from isopt.fitting._integral.recipes import integral_recipe
+from isopt.fitting._integral.survey import Survey
+from isopt.fitting._integral.trial import Trial
+from isopt.fitting._integral.vegas import Vegas
 from isopt.fitting._noisy import ChiSquareDescent, TemperedMoments, from_realisations
 from isopt.fitting._pilot import Pilot
 from isopt.fitting._shrinkage import ShrinkageNormal
@@ -22,16 +28,22 @@ __all__ = [
     "FlowRegression",
     "GreedyEM",
     "Info",
+    "MixtureEM",
+    "PeakSearch",
     "Pilot",
     "Problem",
     "ShrinkageNormal",
     "Stage",
     "State",
+    "Survey",
     "TemperedMoments",
+    "Trial",
+    "Vegas",
     "best_of",
     "chain",
     "from_draws",
     "from_realisations",
+    "integral_recipe",
     "is_done",
     "is_unfinished",
     "outside_jit",

@@ -1,11 +1,10 @@
-"""The proposal that `isopt.integrate` trains: a flat part, a separable map and a bump on each peak.
+"""The proposal that `isopt.integrate` fits: a flat part, a separable map and a bump on each peak.
 
 Unlike a general mixture, its parts share one set of normal quantiles and one pass through the spline.
 """
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array
 
 from isopt._core.control import when
 from isopt._core.layout import Layout
-from isopt._core.pytrees import epsilon, pytree, static
+from isopt._core.pytrees import epsilon, pytree, static, take
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import normal_quantile, standard_normal
 from isopt.proposals._choice import Choice
@@ -24,12 +23,14 @@ _LEAST = -1e30  # the log density of a part that is not used, or out of reach
 
 
 def _tail_rate(dim: int) -> float:
+    """c of a bump. Each axis's heavier tail adds to the variance, so it falls with the dimension."""
     return 0.08 * min(1, 2 / math.sqrt(dim))
 
 
 def to_bump_space(flat: Flat, y: Array) -> tuple[Array, Array]:
     """Coordinates v, nearly linear in x between finite bounds so that no peak is skewed; and log |dv/dy|."""
-    is_closed, scaled = flat.open_sides[:, None] == 0, _SQUEEZE * jnp.clip(y, -1e15, 1e15)
+    is_closed = flat.open_sides[:, None] == 0
+    scaled = _SQUEEZE * jnp.clip(y, -1e15, 1e15)
     slopes = jnp.where(is_closed, -0.5 * jnp.log1p(scaled**2), 0)
     return jnp.where(is_closed, jnp.arcsinh(scaled) / _SQUEEZE, y), slopes.sum(0)
 
@@ -56,73 +57,84 @@ class Blend(Choice):
     logits: Array  # of the flat part, the spline, and each bump
     layout: Layout = static()
 
-    def _with_bumps(self, fn: Callable[[], Array], otherwise: Array) -> Array:
-        return otherwise if self.bumps is None else when(self.weights[2:].sum() > 0, fn, otherwise)
-
-    def _fold(self, visit: Callable[[Array, Affine, Array], Array], state: Array) -> Array:
+    def _fold(self, visit: Callable[[Array, Affine, Array], Array], state: Array, weights: Array) -> Array:
         """Fold `visit(state, bump, index)` over the bumps in use."""
-        weights = self.weights
+        bumps = self.bumps
+        assert bumps is not None
 
-        def step(state: Array, item: tuple[Any, Array]) -> tuple[Array, None]:
-            return when(weights[item[1]] > 0, lambda: visit(state, *item), state), None
+        def step(index: Array, state: Array) -> Array:
+            return when(weights[index] > 0, lambda: visit(state, take(bumps, index - 2), index), state)
 
-        return jax.lax.scan(step, state, (self.bumps, jnp.arange(2, weights.size)))[0]
+        return jax.lax.fori_loop(2, weights.size, step, state)
 
-    def _fold_densities(self, add: Callable[[Array, Array, Array], Array], y: Array, state: Array) -> Array:
-        """Fold `add(state, log density, index)` over the bumps in use."""
+    def _with_bumps(self, fn: Callable[[], Array], otherwise: Array, weights: Array) -> Array:
+        return otherwise if self.bumps is None else when(weights[2:].sum() > 0, fn, otherwise)
 
-        def fold() -> Array:
-            v, log_slope = to_bump_space(self.flat, y)
-            return self._fold(lambda state, bump, k: add(state, _bump_density(bump, v) + log_slope, k), state)
-
-        return self._with_bumps(fold, state)
-
-    def _pass(self, s: Array, z: Array, is_own: Any) -> tuple[Array, Array]:
+    def _through_spline(
+        self, s: Array, z: Array, is_own: Array | bool, weights: Array
+    ) -> tuple[Array, Array]:
         """`s`, with the spline's own draws put in; and the spline's log density there."""
-        spline, unused = self.spline, (s, jnp.full(s.shape[1], _LEAST))
+        spline = self.spline
+        unused = s, jnp.full(s.shape[1], _LEAST)
         if spline is None:
             return unused
-        return when(self.weights[1] > 0, lambda: spline.draw_or_weigh(is_own, z, s), unused)
+        return when(weights[1] > 0, lambda: spline.draw_or_weigh(is_own, z, s), unused)
 
-    def _total(self, y: Array, s: Array, log_slope: Array, of_spline: Array) -> Array:
-        log_weights = jax.nn.log_softmax(self.logits)
+    def _total(self, y: Array, s: Array, log_slope: Array, of_spline: Array, weights: Array) -> Array:
+        """log Σ αₖ qₖ(y), given s = flat.shrink(y) and the spline's log density of s."""
+        log_weights = jnp.log(jnp.where(weights > 0, weights, 1))
 
-        def term(density: Array, index: Any) -> Array:
-            return (
-                jnp.where((density > _LEAST) & (self.weights[index] > 0), density, _LEAST)
-                + log_weights[index]
-            )
+        def term(log_density: Array, index: Array | int) -> Array:
+            counts = (log_density > _LEAST) & (weights[index] > 0)
+            return jnp.where(counts, log_density, _LEAST) + log_weights[index]
+
+        def add_bumps() -> Array:
+            v, log_dv = to_bump_space(self.flat, y)
+
+            def add(total: Array, bump: Affine, index: Array) -> Array:
+                return jnp.logaddexp(total, term(_bump_density(bump, v) + log_dv, index))
+
+            return self._fold(add, total, weights)
 
         total = jnp.logaddexp(term(standard_normal(s), 0), term(of_spline, 1)) - log_slope
-        return self._fold_densities(
-            lambda total, density, k: jnp.logaddexp(total, term(density, k)), y, total
-        )
+        return self._with_bumps(add_bumps, total, weights)
 
     def _log_density(self, y: Array) -> Array:
+        weights = self.weights
         s, log_slope = self.flat.shrink(y)
-        return self._total(y, s, log_slope, self._pass(s, s, False)[1])
+        return self._total(y, s, log_slope, self._through_spline(s, s, False, weights)[1], weights)
 
-    def part_densities(self, y: Array) -> Array:
-        """The log density of each part in use, one to a row."""
+    def part_densities(self, y: Array, weights: Array) -> Array:
+        """The log density of each part to which these weights give a share, one to a row."""
         s, log_slope = self.flat.shrink(y)
-        rows = jnp.vstack([standard_normal(s), self._pass(s, s, False)[1]]) - log_slope
-        rows = jnp.pad(rows, ((0, self.logits.size - 2), (0, 0)), constant_values=_LEAST)
-        rows = self._fold_densities(lambda rows, density, k: rows.at[k].set(density), y, rows)
+        rows = jnp.stack([standard_normal(s), self._through_spline(s, s, False, weights)[1]]) - log_slope
+        rows = jnp.pad(rows, ((0, weights.size - 2), (0, 0)), constant_values=_LEAST)
+        if self.bumps is not None:
+            v, log_dv = to_bump_space(self.flat, y)
+            rows = self._fold(
+                lambda rows, bump, k: rows.at[k].set(_bump_density(bump, v) + log_dv), rows, weights
+            )
         return jnp.where(rows > _LEAST, rows, _LEAST)
 
     def _transport(self, base: Array) -> tuple[Array, Array]:
-        ends = jnp.cumsum(jax.lax.stop_gradient(self.weights))
-        choice, z = jnp.minimum(base[0], 1 - epsilon()) * ends[-1], normal_quantile(base[1:])
+        weights = self.weights
+        ends = jnp.cumsum(jax.lax.stop_gradient(weights))
+        choice = jnp.minimum(base[0], 1 - epsilon()) * ends[-1]
+        # The first Sobol coordinates are the most even, so they go to the point where nothing is chosen.
+        z = normal_quantile(jnp.where((weights > 0).sum() == 1, base[:-1], base[1:]))
         is_bump = choice >= ends[1]
 
-        def place(y: Array, bump: Affine, k: Array) -> Array:
-            return jnp.where(
-                choice >= ends[k - 1], bump.forward(z * jnp.sqrt(1 + _tail_rate(len(z)) * z**2)), y
-            )
+        def place_bumps() -> Array:
+            stretched = z * jnp.sqrt(1 + _tail_rate(len(z)) * z**2)
 
-        of_bumps = self._with_bumps(lambda: _from_bump_space(self.flat, self._fold(place, z)), z)
-        s = jnp.where(is_bump, self.flat.shrink(of_bumps)[0], z)
-        s, of_spline = self._pass(s, z, (choice >= ends[0]) & ~is_bump)
+            def place(v: Array, bump: Affine, index: Array) -> Array:
+                return jnp.where(choice >= ends[index - 1], bump.forward(stretched), v)
+
+            return _from_bump_space(self.flat, self._fold(place, z, weights))
+
+        of_bumps = self._with_bumps(place_bumps, z, weights)
+        s = z if self.bumps is None else jnp.where(is_bump, self.flat.shrink(of_bumps)[0], z)
+        s, of_spline = self._through_spline(s, z, (choice >= ends[0]) & ~is_bump, weights)
         y, log_slope = self.flat.stretch(s)
-        y = jnp.where(is_bump, of_bumps, y)
-        return y, self._total(y, s, log_slope, of_spline)
+        y = y if self.bumps is None else jnp.where(is_bump, of_bumps, y)
+        return y, self._total(y, s, log_slope, of_spline, weights)

@@ -118,28 +118,6 @@ def _refit(proposal: Any, x: Array, log_terms: Array, damping: Array, floor: Arr
     return select(log_terms.max() > -jnp.inf, proposal._refitted(x, log_terms, damping, floor), proposal)
 
 
-def effective_count(weights: Array) -> Array:
-    """(Σw)² / Σw²."""
-    return safe_divide(weights.sum() ** 2, (weights**2).sum())
-
-
-def temper(log_terms: Array, shares: Any, wanted: Any, most: float) -> tuple[Array, Array]:
-    """The weights share · tᵅ, and α: the largest up to `most` that leaves `wanted` effective draws."""
-    counts = (log_terms > -jnp.inf) & (shares > 0)
-    relative = jnp.where(counts, log_terms - jnp.where(counts, log_terms, -jnp.inf).max(), 0)
-    shares = jnp.where(counts, shares, 0.0)
-    wanted = jnp.minimum(wanted, effective_count(shares) / 2)
-
-    def lower_if_needed(level: Array, log_exponent: Array) -> Array:
-        """Bisection from above, over a range of e¹⁰."""
-        step = 5.0 * 0.5**level
-        enough = effective_count(shares * jnp.exp(jnp.exp(log_exponent) * relative)) >= wanted
-        return jnp.minimum(log_exponent + jnp.where(enough, step, -step), math.log(most))
-
-    exponent = jnp.exp(jax.lax.fori_loop(0, 8, lower_if_needed, jnp.asarray(math.log(most), real_dtype())))
-    return shares * jnp.exp(exponent * relative), exponent
-
-
 class Tally(NamedTuple):
     """For each half of the draws, axis and bin: the draws, and their sum of tᵅ / mean(tᵅ) − 1."""
 

@@ -18,6 +18,7 @@ from scipy import special
 
 from isopt._core.box import Box
 from isopt._core.control import is_concrete, when
+from isopt._core.host import xp
 from isopt._core.layout import Layout
 from isopt._core.pytrees import epsilon, frozen, matmul, pytree, real_dtype, safe_divide, static, tiny
 from isopt.proposals._base import Proposal, normal_quantile, standard_normal
@@ -38,11 +39,16 @@ class Flat(Proposal):
 
     open_sides: Array = frozen()  # 0, 1 or 2 for each axis
     layout: Layout = static()
+    may_be_open: bool = static(default=True)  # False spares compiling the tails
 
     @classmethod
     def over(cls, box: Box, layout: Layout) -> Self:
-        xp: Any = np if is_concrete(box) else jnp
-        return cls(xp.isinf(box.lower).astype(real_dtype()) + xp.isinf(box.upper), layout)
+        open_sides = xp.isinf(box.lower).astype(real_dtype()) + xp.isinf(box.upper)
+        return cls(open_sides, layout, not is_concrete(box) or bool(open_sides.any()))
+
+    @property
+    def _is_open(self) -> Array | bool:
+        return self.may_be_open and jnp.any(self.open_sides > 0)
 
     @property
     def _rate(self) -> float:
@@ -63,7 +69,7 @@ class Flat(Proposal):
             twice = jnp.sinh(jnp.clip(once, -most, most))
             return jnp.where(sides > 1, twice, jnp.where(sides > 0, once, s)), self._log_slope(s, once)
 
-        return when(jnp.any(self.open_sides > 0), apply, (s, jnp.zeros(s.shape[1])))
+        return when(self._is_open, apply, (s, jnp.zeros(s.shape[1])))
 
     def shrink(self, y: Array) -> tuple[Array, Array]:
         """The inverse of `stretch`, and log |dy/ds|."""
@@ -74,7 +80,7 @@ class Flat(Proposal):
             s = jnp.where(sides > 0, jnp.arcsinh(once) / self._rate, y)
             return s, self._log_slope(s, once)
 
-        return when(jnp.any(self.open_sides > 0), apply, (y, jnp.zeros(y.shape[1])))
+        return when(self._is_open, apply, (y, jnp.zeros(y.shape[1])))
 
     def _transport(self, base: Array) -> tuple[Array, Array]:
         z = normal_quantile(base)
@@ -207,7 +213,7 @@ class Spline(Proposal):
         count = self._num_tallies
         return tally(jnp.clip(z / self._step + count / 2, 0, count - 1).astype(jnp.int32), log_terms, count)
 
-    def refitted(self, found: Tally, damping: Any, floor: Any) -> Self:
+    def refitted(self, found: Tally, damping: Any, floor: Any = None) -> Self:
         """Multiply each marginal by its factors, add `floor` times the flat one, and move the knots."""
         dim, count = len(self.centre), self._num_tallies
         edges = self._step * np.linspace(-count / 2, count / 2, _SUBDIVISIONS * count + 1)
@@ -218,8 +224,9 @@ class Spline(Proposal):
         own[[0, -1]] += special.ndtr(edges[0])
         factors = _extend(log_factors(found, damping), found.counts.sum(0), coarse)
         masses = jax.nn.softmax(matmul(factors, spread) + np.log(own))
-        grid = jnp.broadcast_to(edges.astype(real_dtype()), (dim, len(edges)))
-        masses += floor * jnp.maximum(jnp.diff(ndtr(self._match(True, grid, grid)[1])), 0)
+        if floor is not None:
+            grid = jnp.broadcast_to(edges.astype(real_dtype()), (dim, len(edges)))
+            masses += floor * jnp.maximum(jnp.diff(ndtr(self._match(True, grid, grid)[1])), 0)
         # Each tail is summed from its own end, which keeps it exact.
         below, above = jnp.cumsum(masses, 1)[:, :-1], jax.lax.cumsum(masses, 1, reverse=True)[:, 1:]
         odds, places = jnp.log(below / above), np.linspace(-_REACH, _REACH, self._num_bins + 1)
