@@ -112,7 +112,7 @@ def compare(name, log_density, log_z, datasets):
         for method in (
             lambda seed, draws: normal_bridge(seed, batched, draws),
             lambda seed, draws: isopt.evidence(
-                jax.random.key(seed), log_density, draws, chains=True, family="normal"
+                jax.random.key(seed), log_density, draws, chains=True, method="gaussian"
             ),
             lambda seed, draws: isopt.evidence(jax.random.key(seed), log_density, draws, chains=True),
         )
@@ -147,9 +147,9 @@ def main():
             rows.append(compare(f"eight schools, {sampler}", eight_schools, schools_log_z(), draws))
     errors, times = zip(*rows, strict=True)
     print("RMSE of log Z")
-    print_table(["draws", "normal bridge", 'family="normal"', "evidence", "95% covers", "ok"], errors)
+    print_table(["draws", "normal bridge", 'method="gaussian"', "evidence", "95% covers", "ok"], errors)
     print("Seconds. Later problems reuse some of what earlier ones compiled.")
-    print_table(["draws", "normal bridge", "evidence", "first calls of both families"], times)
+    print_table(["draws", "normal bridge", "evidence", "first calls of both methods"], times)
 
 
 if __name__ == "__main__":

@@ -91,7 +91,8 @@ def pilot(key: Array, proposal: Proposal, weighted: Weighted, outputs: int, coun
     dim = proposal.unit_dim
     draws = proposal._draw(key, count) if dim is None else proposal._push(Sobol.of(key, dim).points(0, count))
     log_weights, values = weighted(*draws, key)
-    log_weights, values = finite_or(log_weights, -jnp.inf), finite_or(values, 0).reshape(-1, outputs, count)
+    log_weights = finite_or(log_weights, -jnp.inf)
+    values = finite_or(values, 0).reshape(-1, outputs, count)
     log_sums = finite_or(jax.nn.logsumexp(log_weights, axis=1), 0)
     weights = jnp.exp(log_weights - log_sums[:, None])[..., None]
     centre = matmul(values, weights)[..., 0]

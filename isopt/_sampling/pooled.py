@@ -87,10 +87,12 @@ def walk(
         log_weights, values = integrand(x, log_q, key)
         sums = state.sums.add(log_weights, values)
         log_weights, values, _ = clean(log_weights, values)
-        log_weights, values = log_weights.reshape(shape), values.reshape(output.size, *shape)
+        log_weights = log_weights.reshape(shape)
+        values = values.reshape(output.size, *shape)
         log_totals, shares = normalise_pools(log_weights)
         times = state.blocks * shape[0] + jnp.arange(shape[0], dtype=jnp.int32)
-        means, points = weighted_mean(shares, values)[0].T, x.reshape(len(x), *shape)
+        means = weighted_mean(shares, values)[0].T
+        points = x.reshape(len(x), *shape)
         block = Block(
             jax.random.fold_in(key, 1), times, log_totals, means, shares, log_weights, points, values
         )
@@ -117,9 +119,13 @@ def conclude(
         num_used: How many pools went into the records.
         status: The chain's own, which counts if the weights are sound.
     """
-    sums, plan, counts = done.sums, source.plan, done.counts.astype(real_dtype())
-    draws, total = done.blocks * jnp.asarray(plan.chunk, real_dtype()), sums.totals[0]
-    groups, has_records = (counts > 0).sum(dtype=real_dtype()), counts.sum() > 0
+    sums = done.sums
+    plan = source.plan
+    counts = done.counts.astype(real_dtype())
+    draws = done.blocks * jnp.asarray(plan.chunk, real_dtype())
+    total = sums.totals[0]
+    groups = (counts > 0).sum(dtype=real_dtype())
+    has_records = counts.sum() > 0
     offset = safe_divide(done.deviations.sum(0), counts.sum())
     residuals = safe_divide(done.deviations - counts[:, None] * offset, counts.sum())
     scatter = replicate_error(residuals.T, groups)

@@ -1,11 +1,12 @@
 """Sequential Monte Carlo along base · exp(β · tilt), from β = 0 to 1."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.progress import report
 from isopt._core.pytrees import finite_or, take
@@ -43,11 +44,11 @@ def ascend(
     effort: Effort,
     betas: Array,
     *,
-    adaptive: Any,
-    max_steps: Any,
+    adaptive: ArrayLike,
+    max_steps: ArrayLike,
     groups: int = 1,
     linger: int = 0,
-    allowance: Any = math.inf,
+    allowance: Array | float = math.inf,
     kernel: Kernel | None = None,
     progress: bool = False,
 ) -> Ascent:
@@ -67,16 +68,19 @@ def ascend(
         kernel: See `Kernel`. None for the built-in move.
         progress: Whether to report each temperature.
     """
-    count, last = swarm.base.size, betas.size - 1
+    count = swarm.base.size
+    last = betas.size - 1
     size = count // groups
 
     def visit(state: Ascent) -> Ascent:
-        index, beta = state.visits, state.betas[state.visits]
+        index = state.visits
+        beta = state.betas[state.visits]
         move_key, pick_key = jax.random.split(jax.random.fold_in(key, index))
         steps = jnp.minimum(max_steps, jnp.floor((allowance - state.effort.spent) / count))
         swarm, effort = move(move_key, path, beta, state.swarm, state.effort, steps, kernel)
         report(progress, "tempering", effort.spent)
-        tilt, following = swarm.tilt - finite_or(swarm.tilt.max(), 0), jnp.minimum(index + 1, last)
+        tilt = swarm.tilt - finite_or(swarm.tilt.max(), 0)
+        following = jnp.minimum(index + 1, last)
         chosen = jnp.where(adaptive & (following < last), _next_beta(beta, tilt), state.betas[following])
         log_weights = jnp.where(tilt > -jnp.inf, (chosen - beta) * tilt, -jnp.inf).reshape(groups, size)
         picks = jax.vmap(lambda k, w: draw_indices(k, w, size))(

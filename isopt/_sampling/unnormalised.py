@@ -13,7 +13,8 @@ def change_in_sum(integrand: Integrand, record: Record, output: Layout) -> Array
 
     The integrand need not be the one that was run. `output` is the layout of one array.
     """
-    zero, zeros = jnp.zeros_like(record.total), jnp.zeros(output.size)
+    zero = jnp.zeros_like(record.total)
+    zeros = jnp.zeros(output.size)
     blank = Estimate(output.unravel(zeros), zero, zero, zero, log_z=zero)
     record = record._replace(mean=zeros, total=jnp.where(record.total > 0, record.total, 1))
     ratios = with_derivatives(blank, record, integrand, output)

@@ -18,6 +18,7 @@ from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide, tiny
 from isopt._core.result import Estimate
+from isopt._core.scalars import Scalar
 from isopt._core.status import Status, combine, first_failure
 from isopt._sampling.judge import Goal
 from isopt._sampling.parts import Part, Parts, Pilot, Units, change_in_mean, pilot
@@ -90,7 +91,7 @@ def _allocate(trials: list[Estimate], leverage: Array, floor: float = 0.06) -> A
 
 @compiled("output", "is_batch", "is_z_known", is_brief=always)
 def _combine(
-    runs: list[Any],
+    runs: list[Estimate],
     units: Units,
     found: Pilot,
     fit_status: Array,
@@ -99,20 +100,23 @@ def _combine(
     is_batch: bool,
     is_z_known: bool,
 ) -> Estimate:
-    means = jnp.stack([each.value for each in runs]).sum(0).reshape(len(units.log_z), -1)
-    errors = jnp.linalg.norm(jnp.stack([each.stderr for each in runs]), axis=0).reshape(means.shape)
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *runs)
+    means = stacked.value.sum(0).reshape(len(units.log_z), -1)
+    errors = jnp.linalg.norm(stacked.stderr, axis=0).reshape(means.shape)
     z, z_error = (1 + 0 * errors[:, :1], 0 * errors[:, :1]) if is_z_known else (means[:, :1], errors[:, :1])
-    ratio, z_error = means[:, 1:] / z, safe_divide(z_error, z)
+    ratio = means[:, 1:] / z
+    z_error = safe_divide(z_error, z)
     # From the same draws, the two errors may be correlated. But then f was centred, and the second is slight.
     join = jnp.add if len(runs) == 1 else jnp.hypot
     error = join(safe_divide(errors[:, 1:], z), jnp.abs(ratio) * z_error)
-    value, log_z = units.centre + units.scale * ratio, units.log_z + jnp.log(z[:, 0])
+    value = units.centre + units.scale * ratio
+    log_z = units.log_z + jnp.log(z[:, 0])
     # Weights carry the rounding of their logs.
     rounding = epsilon() * (jnp.abs(value) + units.scale * jnp.abs(ratio) * jnp.abs(units.log_z)[:, None])
     stderr = jnp.where(z > 0, jnp.hypot(units.scale * error, rounding), jnp.inf)
     log_z_stderr = jnp.where(z[:, 0] > 0, jnp.hypot(z_error[:, 0], epsilon() * (1 + jnp.abs(log_z))), jnp.inf)
 
-    statuses = jnp.stack([each.status for each in runs])
+    statuses = stacked.status
     is_empty = statuses == Status.NO_HITS  # as f⁻ is, for a positive f
     status = combine(
         fit_status,
@@ -124,7 +128,7 @@ def _combine(
         *jnp.where(is_empty, 0, statuses),
         first_failure(((value == 0).all() & (errors[:, 1:] == 0).all(), Status.NO_HITS)),
     )
-    draws = jnp.stack([each.num_evaluations for each in runs])
+    draws = stacked.num_evaluations
     ess = found.ess_share * draws.sum()
     stderr = jax.lax.stop_gradient(jnp.where((value == 0) & (stderr == 0), no_hit_error(ess), stderr))
     converged = (error <= tol).all() & (z_error <= tol).all() & (tol > 0) & (status == Status.OK)
@@ -140,10 +144,10 @@ def _combine(
         log_z=None if is_z_known else shaped(log_z),
         log_z_stderr=None if is_z_known else shaped(jax.lax.stop_gradient(log_z_stderr)),
         ess=ess,
-        pareto_k=jnp.where(is_empty, -jnp.inf, jnp.stack([each.pareto_k for each in runs])).max(),
+        pareto_k=jnp.where(is_empty, -jnp.inf, stacked.pareto_k).max(),
         converged=converged,
         dof=runs[0].dof,
-        num_invalid=jnp.stack([each.num_invalid for each in runs]).sum(),
+        num_invalid=stacked.num_invalid.sum(),
         details={"num_samples": draws},
     )
 
@@ -157,18 +161,22 @@ def stream_parts(
     log_z: Array | None,
     *,
     is_batch: bool,
-    tol: Any,
+    tol: Scalar,
     budget: int,
     sobol: bool,
     mesh: Mesh | None,
     progress: bool,
 ) -> Estimate:
     """Share the budget among the proposals by a pilot, stream each one's part, and combine them."""
-    parts, proposals, dtype = parts_for(num_proposals, log_z is not None), fitted.proposals, real_dtype()
-    keys, count = iter(jax.random.split(key, 7)), pilot_size(budget)
+    parts = parts_for(num_proposals, log_z is not None)
+    proposals = fitted.proposals
+    dtype = real_dtype()
+    keys = iter(jax.random.split(key, 7))
+    count = pilot_size(budget)
     pooled = proposals[0] if len(parts) == 1 else mixture(proposals)
     found = pilot(next(keys), pooled, problem.weighted, problem.num_outputs, count)
-    units, spent = found.units, fitted.spent + count
+    units = found.units
+    spent = fitted.spent + count
     leverage = jnp.ones((problem.num_targets, 1 + problem.num_outputs))
     if len(parts) > 1 or log_z is not None:
         # Z's error is magnified by the size of E[f], which cannot be taken out of a signed part.
@@ -178,28 +186,40 @@ def stream_parts(
     rows = Layout.vector(leverage.size)
     devices = 1 if mesh is None else mesh.size
     chunk = Plan.of(budget, max(problem.layout.size, rows.size), fill=False, devices=devices).chunk
-    options: dict[str, Any] = {"sobol": sobol, "mesh": mesh, "progress": progress}
     # A run takes at least one chunk, so several runs need small ones.
-    options["max_draws"] = budget if len(parts) == 1 or 16 * chunk <= budget else budget // 4
+    max_draws = budget if len(parts) == 1 or 16 * chunk <= budget else budget // 4
     chunk = min(chunk, budget // 16)
 
-    def run_part(proposal: Proposal, part: Part, atol: Any, draws: Any) -> Estimate:
+    def run_part(proposal: Proposal, part: Part, atol: Scalar, draws: Scalar) -> Estimate:
         integrand = Parts(problem.weighted, units, Part(*np.asarray(part, dtype)))
         withheld = jnp.asarray(budget - draws, dtype)
         result, record = run(
-            next(keys), proposal, integrand, rows, Goal(atol=atol), budget, spent=withheld, **options
+            next(keys),
+            proposal,
+            integrand,
+            rows,
+            Goal(atol=atol),
+            budget,
+            spent=withheld,
+            max_draws=max_draws,
+            sobol=sobol,
+            mesh=mesh,
+            progress=progress,
         )
         change = 0 if is_concrete(integrand) else change_in_mean(integrand, record)
         drawn = record.chunks * np.asarray(record.source.plan.chunk, dtype)
         return dataclasses.replace(result, value=result.value + change, num_evaluations=drawn)
 
-    shares, is_empty = jnp.ones(1), [jnp.array(False)]
+    shares = jnp.ones(1)
+    is_empty = [jnp.array(False)]
     if len(parts) > 1:
         trials = [run_part(*pair, 0.0, max(count, chunk)) for pair in zip(proposals, parts, strict=True)]
         trials = jax.lax.stop_gradient(trials)
-        shares, spent = _allocate(trials, leverage), spent + sum(trial.num_evaluations for trial in trials)
+        shares = _allocate(trials, leverage)
+        spent = spent + sum(trial.num_evaluations for trial in trials)
         is_empty = [trial.status == Status.NO_HITS for trial in trials]
-    runs, free = [], budget - spent - len(parts) * chunk
+    runs = []
+    free = budget - spent - len(parts) * chunk
     for proposal, part, share, is_idle in zip(proposals, parts, shares, is_empty, strict=True):
         atol = 0.95 * tol * jnp.sqrt(share) / (leverage.max() if part == Part(0, 0, 1) else 1)
         runs.append(run_part(proposal, part, atol, chunk + jnp.where(is_idle, 0, share * free)))

@@ -68,7 +68,8 @@ def _check_draws(draws: Array, layout: Layout, box: Box | None) -> None:
     rows = np.asarray(draws).reshape(layout.size, -1)
     if (bad := ~np.isfinite(rows).all(1)).any():
         raise ValueError(f"{_first(bad, layout)} holds NaN or an infinity. Check the sampler.")
-    low, high = rows.min(1), rows.max(1)
+    low = rows.min(1)
+    high = rows.max(1)
     if (bad := low == high).any():
         raise ValueError(
             f"{_first(bad, layout)} is constant, at {low[bad][0]:g}, so the draws have no density. "

@@ -179,7 +179,8 @@ def sample(
         Fearnhead, Papaspiliopoulos, Roberts and Stuart (2010), Random-weight particle filtering of
         continuous time processes.
     """
-    given, count = as_proposal(proposal), as_count("num_samples", num_samples, maximum=2**31 - 1)
+    given = as_proposal(proposal)
+    count = as_count("num_samples", num_samples, maximum=2**31 - 1)
     weighted = Weighted(Guarded.of(stage_noisy(log_density, given.layout, args)), None)
     draws, status = _sample(
         as_key(key), weighted, given if is_concrete(given) else jax.lax.stop_gradient(given), count
