@@ -1,5 +1,7 @@
 """Rare events, against closed forms and quadrature. Most share one compiled score in two dimensions."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,8 @@ from scipy.stats import norm
 from support import assert_right, assert_within
 
 import isopt
-from isopt import Status
-from isopt.proposals import normal
+from isopt import Status, fitting
+from isopt.proposals import normal, student_t
 
 BUDGET = {"rtol": 0.0, "max_evaluations": 100_000}
 
@@ -102,6 +104,94 @@ def test_fitted_proposal_is_a_density_that_matches_its_draws(key):
         weights = np.exp(norm.logpdf(x, centre, width).sum(1) - proposal.log_prob(x))
         assert_within(weights.mean(), 1.0, stats.sem(weights))
         assert stats.sem(weights) < 0.05
+
+
+def test_design_points_of_four_branches(key):
+    result = solve(key, "four_branch", method="form")
+    assert_right(result, EVENTS["four_branch"][1], stderr_below=2e-5)
+    indices, points = result.details["reliability_indices"], np.asarray(result.details["design_points"])
+    np.testing.assert_allclose(indices, [3, 3, 3.5, 3.5] + [np.inf] * 4, atol=0.01)
+    np.testing.assert_allclose(abs(points[:4]), np.outer(indices[:4], [0.5**0.5] * 2), atol=0.1)
+    np.testing.assert_allclose(result.details["importance_factors"], 0.5, atol=0.03)
+
+
+def test_cross_entropy_alone_fits_the_tail(key):
+    """Beyond 6, a standard normal has the mean φ(6) / Φ(−6)."""
+    result = solve(key, "linear", method="cross_entropy")
+    assert_right(result, norm.sf(6), stderr_below=0.004 * norm.sf(6))
+    assert np.median(result.proposal.sample(key, 1000).sum(1)) / np.sqrt(2) == pytest.approx(6.16, abs=0.1)
+    assert [row.name for row in result.fit_report.stages] == ["cross-entropy"]
+
+
+def test_the_report_shows_stages_and_audits(key):
+    result = solve(key, "four_branch")
+    report = result.fit_report
+    assert report["design points"].findings["regions"] == 4
+    assert report["cross-entropy"].findings["level"] == 0
+    assert 1 <= report["regions left out"].findings["widening"] < 1.1
+    assert (result.num_evaluations - report.evaluations) % 4096 == 0  # the rest is whole chunks of the run
+
+
+@pytest.mark.parametrize("centre", [[4.3, 4.3], [-4.3, -4.3]])
+def test_a_stage_that_only_sets_a_proposal(key, centre):
+    def place(key, problem, state, budget):
+        assert np.isneginf(problem.log_density(problem.init))
+        return state.replace(proposal=student_t(30.0, centre)), fitting.Info("placed")
+
+    if centre[0] > 0:
+        assert_right(solve(key, "linear", method=place), norm.sf(6), stderr_below=0.02 * norm.sf(6))
+    else:
+        with pytest.warns(isopt.ReliabilityWarning):
+            assert not solve(key, "linear", method=place).converged
+
+
+def test_a_region_that_a_later_stage_drops_is_reported(key):
+    def one_side(key, problem, state, budget):
+        return state.replace(proposal=student_t(30.0, [5.2, 0.0])), fitting.Info("one side")
+
+    with pytest.warns(isopt.ReliabilityWarning):
+        result = solve(key, "two_values", method=fitting.chain(fitting.rare_event(), one_side), rtol=0.02)
+    assert result.status == Status.MANY_REGIONS and not result.converged
+    assert_within(result.value, 2 * norm.sf(5), result.stderr, sigmas=1.5)
+
+
+def test_jit_and_grad_fit_as_a_plain_call_does(key):
+    def both_sides(level):
+        return isopt.probability(key, lambda x: x[0] ** 2 - level**2 - x[1] ** 2, init=[0, 0], **BUDGET)
+
+    def truth(level):
+        return average(lambda z: 2 * norm.sf(np.hypot(level, z)))
+
+    plain = both_sides(4.0)
+    value, slope = jax.value_and_grad(lambda level: both_sides(level).value)(4.0)
+    assert value == pytest.approx(float(plain.value), rel=1e-5)
+    assert slope == pytest.approx((truth(4.001) - truth(3.999)) / 0.002, rel=0.03)
+    traced = jax.jit(both_sides)(4.0)
+    assert_right(traced, truth(4.0), stderr_below=0.004 * truth(4.0))
+    assert traced.details["num_regions"] == 2
+
+
+def test_no_region_is_lost_on_a_small_budget():
+    """A disc and two wedges, whose corners no walk settles in: RP57 of the RPrepo benchmark."""
+
+    def score(x):
+        wedges = jnp.minimum(x[0] ** 2 - x[1] ** 3 - 3, x[0] + 8 * x[1] - 2)
+        return jnp.maximum(wedges, 4 - ((x + 3) ** 2).sum())
+
+    with warnings.catch_warnings(action="ignore", category=isopt.ReliabilityWarning):
+        options = {"init": [0, 0], "rtol": 0.0, "max_evaluations": 2000}
+        results = [isopt.probability(jax.random.key(seed), score, **options) for seed in range(20)]
+    accepted = [result for result in results if result.ok]
+    assert len(accepted) >= 15
+    for result in accepted:
+        assert_right(result, 0.028233, stderr_below=0.003)
+
+
+def test_rays_find_the_design_point_of_a_two_valued_score(key):
+    normal_vector = np.array([4.0, 2, 2, 1, 0]) / 5
+    options = {"init": np.zeros(5), "method": fitting.RaySearch(), "max_evaluations": 20_000}
+    result = isopt.probability(key, lambda x: jnp.sign(normal_vector @ x - 4), **options)
+    np.testing.assert_allclose(result.details["design_points"][0], 4 * normal_vector, atol=0.15)
 
 
 def test_black_box_score_stays_within_the_budget(key):
@@ -200,6 +290,9 @@ def test_non_normal_bounded_inputs_and_reuse(key):
     for result, margin in (first, 20.0), (again, 20.3):
         truth = np.exp(-margin) * (1 - np.exp(-2)) / 2
         assert_right(result, truth, log_z=3 + np.log(2), stderr_below=0.005 * truth)
+    u = np.linspace(-2, 6, 9)
+    load = first.proposal.chart.forward(jnp.stack([u, 0 * u]))[0][0]
+    np.testing.assert_allclose(load, stats.expon.isf(norm.sf(u)), rtol=0.03)
 
 
 def test_derivatives_of_a_linear_limit_state(key):
@@ -243,6 +336,7 @@ def test_given_proposal_must_reach_the_event(key):
         ({"log_z": 0.0}, ValueError, "log_z"),
         ({"lower": 1.0, "upper": 0.0}, ValueError, "lower must be below upper"),
         ({"max_regions": 0}, ValueError, "max_regions"),
+        ({"method": "subset"}, ValueError, "cross_entropy"),
     ],
 )
 def test_bad_arguments(key, options, error, words):

@@ -91,3 +91,9 @@ def may_jump(jaxpr: Any) -> bool:
         if (name in _STEPS or truncates) and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
             return True
     return False
+
+
+def overrides_gradient(jaxpr: Any) -> bool:
+    """Whether the first input reaches `stop_gradient`, or a function with a derivative rule of its own."""
+    equations = _dependent_equations(jaxpr, _point_only(jaxpr), custom=False)
+    return any(equation.primitive.name.startswith(("stop_gradient", "custom_")) for equation in equations)

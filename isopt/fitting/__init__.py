@@ -18,12 +18,18 @@ from isopt.fitting._integral.trial import Trial
 from isopt.fitting._integral.vegas import Vegas
 from isopt.fitting._noisy import ChiSquareDescent, TemperedMoments, from_realisations
 from isopt.fitting._pilot import Pilot
+from isopt.fitting._rare.cross_entropy import CrossEntropy
+from isopt.fitting._rare.design_points import DesignPointSearch
+from isopt.fitting._rare.rays import RaySearch
+from isopt.fitting._rare.recipe import rare_event
 from isopt.fitting._shrinkage import ShrinkageNormal
 from isopt.fitting._stage import Budget, Problem, Stage, State, is_done, is_unfinished
 
 __all__ = [
     "Budget",
     "ChiSquareDescent",
+    "CrossEntropy",
+    "DesignPointSearch",
     "FitReport",
     "FlowRegression",
     "GreedyEM",
@@ -32,6 +38,7 @@ __all__ = [
     "PeakSearch",
     "Pilot",
     "Problem",
+    "RaySearch",
     "ShrinkageNormal",
     "Stage",
     "State",
@@ -47,6 +54,7 @@ __all__ = [
     "is_done",
     "is_unfinished",
     "outside_jit",
+    "rare_event",
     "until",
     "when",
 ]

@@ -1,4 +1,4 @@
-"""Coordinates in which a density is close to a standard normal, and proposals drawn in them."""
+"""A marginal transform from standard normal coordinates u, and proposals drawn in them."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from isopt._core.layout import Layout
 from isopt._core.pytrees import frozen, pytree, static
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import Proposal
-from isopt.proposals._patches import Patches
 
 REACH = 16.0  # the knots lie evenly from −REACH to REACH; Φ(−16) is 6e-58
 NUM_KNOTS = 257
@@ -47,19 +46,31 @@ class Chart:
         u, log_det = self.straighten(y)
         return u, log_det + log_jacobian
 
+    def resolution(self, u: Array) -> Array:
+        """The change in u that moves x by one float, toward the middle of the density."""
+        middle = self.forward(jnp.zeros((len(u), 1)))[0]
+        return jnp.abs(self.inverse(jnp.nextafter(self.forward(u)[0], middle))[0] - u)
+
 
 @pytree
 class Charted(Proposal):
-    """What `probability` returns: a mixture aimed at the event, and one that covers the whole density."""
+    """What `probability` returns: a proposal aimed at the event, and one that covers the whole density."""
 
-    patches: Patches
-    bulk: Patches | None = frozen()  # for Z; None where Z was known
+    patches: Proposal  # over u; `Patches`, unless a user's stage fitted it
+    bulk: Proposal | None = frozen()  # for Z; None under a standard normal
     chart: Chart | None = frozen()  # None under a standard normal
     layout: Layout = static()
 
     @property
+    def unit_dim(self) -> int | None:
+        return self.patches.unit_dim
+
+    @property
     def _has_path(self) -> bool:
         return False
+
+    def _is_remote(self, u: Array) -> Array | None:
+        return self.patches._is_remote(u)
 
     def _log_density(self, x: Array) -> Array:
         if self.chart is None:
@@ -68,7 +79,14 @@ class Charted(Proposal):
         log_q = self.patches._log_density(u) - log_det
         return log_q if self.chart.box is None else jnp.where(self.chart.box.contains(x), log_q, -jnp.inf)
 
-    def _transport(self, base: Array) -> tuple[Array, Array]:
-        u, log_q = self.patches._push(base)
-        x, log_det = (u, 0.0) if self.chart is None else self.chart.forward(u)
+    def _mapped(self, u: Array, log_q: Array) -> tuple[Array, Array]:
+        if self.chart is None:
+            return u, log_q
+        x, log_det = self.chart.forward(u)
         return x, log_q - log_det
+
+    def _transport(self, base: Array) -> tuple[Array, Array]:
+        return self._mapped(*self.patches._push(base))
+
+    def _draw(self, key: Array, count: int) -> tuple[Array, Array]:
+        return self._mapped(*self.patches._draw(key, count))

@@ -1,1 +1,0 @@
-"""Fitting a proposal to a rare event: a chart, then design points, then rising levels."""
