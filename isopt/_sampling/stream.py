@@ -160,6 +160,7 @@ def run(
     *,
     spent: Any = 0,
     max_draws: int = MAX_DRAWS,
+    fill: bool = False,
     sobol: bool = True,
     may_hasten: bool = True,
     mesh: Mesh | None = None,
@@ -176,6 +177,7 @@ def run(
         budget: The most evaluations, `spent` included.
         spent: Evaluations so far. A Python integer lets a run without a tolerance be planned exactly.
         max_draws: The most draws in this run.
+        fill: Plan for exactly `max_draws`, though `spent` is not known. What the budget lacks is left out.
         sobol: False for independent draws.
         may_hasten: False for a proposal that runs much slower when compiled in haste.
         mesh: From `as_mesh`.
@@ -183,7 +185,7 @@ def run(
     """
     goal = Goal(*(np.asarray(part, real_dtype()) if is_concrete(part) else part for part in goal))
     is_planned = isinstance(spent, int)
-    fill = is_planned and is_concrete(goal) and not goal.has_tolerance
+    fill = fill or (is_planned and is_concrete(goal) and not goal.has_tolerance)
     plan = Plan.of(
         max(min(budget - spent if is_planned else budget, max_draws), MIN_DRAWS),
         max(proposal.layout.size, output.size),

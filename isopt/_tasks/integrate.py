@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,7 +29,7 @@ from isopt._sampling.stream import as_budget, run
 from isopt._tasks.integral.audit import Auditor, Inspection, is_tail_status
 from isopt._tasks.integral.ratios import Ratios
 from isopt.fitting._integral.problem import Integral
-from isopt.fitting._integral.recipes import RECIPES
+from isopt.fitting._integral.recipes import RECIPES, USUAL_COSTS
 from isopt.fitting._integral.region import Region
 from isopt.fitting._method import Method, as_method
 from isopt.fitting._stage import Budget, Stage, State
@@ -43,11 +43,56 @@ DEFAULT_BUDGET = 20_000_000
 _AUDITOR = Auditor()
 _MIN_AUDITED = 1024  # a smaller budget goes to the final run alone
 _FIT_SHARE = 2 / 3  # the most that any method may spend
+_MIN_FILLED = 8192  # a shorter plan is one chunk, which could not yield to a fit that cost more
 _MARGIN = 0.65  # of the tolerance, so that it still holds after the audits
 
 
 def _is_flat(proposal: Proposal) -> Scalar:
     return xp.take(proposal.logits, 0) == 0 if isinstance(proposal, Blend) else isinstance(proposal, Flat)
+
+
+class _Fit(NamedTuple):
+    """A proposal over the user's points, and all that is known before the final run."""
+
+    proposal: Proposal
+    is_flat: Scalar
+    report: FitReport
+    audits: list[Audit]
+    found: Inspection
+    usual_cost: int | None  # the evaluations so far, as far as shapes tell
+
+    @property
+    def spent(self) -> Scalar:
+        audited = sum(audit.evaluations for audit in self.audits) + self.found.probed.evaluations
+        return self.report.evaluations + audited
+
+
+def _fit(key: Array, problem: Integral, given: Proposal | None, method: Method, budget: int) -> _Fit:
+    for_probes = _AUDITOR.prober.max_evaluations(problem.dim)
+    free = budget - 2 * for_probes
+    is_audited = free >= _MIN_AUDITED
+    recipe = next((name for name in RECIPES if method == as_method(name, RECIPES)), None)
+    state = State(problem.flat)
+    fit_report = FitReport()
+    if given is None and (is_audited or recipe is None):
+        funds = Budget.of(free if is_audited else budget, _FIT_SHARE)
+        state, fit_report = method(subkey(key, 0), problem, state, funds)
+    proposal = problem._to_user(state.proposal) if given is None else given
+    is_flat = given is None and _is_flat(state.proposal)
+    audits = [Audit("fit", status=state.status, runs=state.status != 0)]
+
+    if not is_audited:
+        usual_cost = None if fit_report.stages else 0
+        return _Fit(proposal, is_flat, fit_report, audits, Inspection.of_nothing(problem), usual_cost)
+    if given is None and recipe is not None:  # which ends with a trial of its proposal
+        survey = state.notes["survey"]
+        batch = state.notes["best"].batch
+        usual_cost = int(USUAL_COSTS[recipe] * survey.size) + for_probes
+    else:
+        survey, batch, coverage = _AUDITOR.pilot(subkey(key, 1), problem, proposal, free)
+        audits.append(coverage)
+        usual_cost = None if given is None else 2 * survey.size + for_probes
+    return _Fit(proposal, is_flat, fit_report, audits, _AUDITOR.inspect(problem, survey, batch), usual_cost)
 
 
 @on_host
@@ -82,49 +127,31 @@ def _scaled(region: Region, value: PyTree) -> PyTree:
 def _integrate(
     key: Array, problem: Integral, given: Proposal | None, *, method: Method, budget: int, mesh: Mesh | None
 ) -> tuple[Estimate, Record, Array]:
-    """The result over the box, and what its derivatives need."""
+    """The result, with the value of the integral over the box; and what its derivatives need."""
     f = problem.f
-    problem = dataclasses.replace(problem, f=f.on(mesh))
-    free = budget - 2 * _AUDITOR.prober.max_evaluations(problem.dim)
-    is_audited = free >= _MIN_AUDITED
-    is_recipe = any(method == as_method(name, RECIPES) for name in RECIPES)
-    state = State(problem.flat)
-    fit_report = FitReport()
-    is_fitted = given is None and (is_audited or not is_recipe)
-    if is_fitted:
-        funds = Budget.of(free if is_audited else budget, _FIT_SHARE)
-        state, fit_report = method(subkey(key, 0), problem, state, funds)
-    proposal = problem._to_user(state.proposal) if given is None else given
-
-    audits = [Audit("fit", status=state.status, runs=state.status != 0)]
-    if not is_audited:
-        found = Inspection.of_nothing(problem)
-    elif given is None and is_recipe:  # which ends with a trial of its proposal
-        found = _AUDITOR.inspect(problem, state.notes["survey"], state.notes["best"].batch)
-    else:
-        survey, batch, coverage = _AUDITOR.pilot(subkey(key, 1), problem, proposal, free)
-        found = _AUDITOR.inspect(problem, survey, batch)
-        audits.append(coverage)
-    spent = fit_report.evaluations + found.probed.evaluations + sum(audit.evaluations for audit in audits)
-
+    fit = _fit(subkey(key, 0), dataclasses.replace(problem, f=f.on(mesh)), given, method, budget)
     # An adapted proposal makes steep flanks of its own, where its tails begin.
-    is_plain = _is_flat(state.proposal) if given is None else False
-    steps = found.steps * (f.may_jump | scalars.logical_not(is_plain))
+    steps = fit.found.steps * (f.may_jump | scalars.logical_not(fit.is_flat))
     goal = Goal(rtol=_MARGIN * problem.rtol, atol=_MARGIN * problem.atol, may_jump=f.may_jump, steps=steps)
+    # A ragged end spoils the balance of Sobol points, so a run of known length takes whole nets.
+    planned = 0 if fit.usual_cost is None else budget - fit.usual_cost
+    fills = problem.spends_all and (planned >= _MIN_FILLED or planned == budget)
     result, record = run(
-        subkey(key, 2),
-        proposal,
-        Ratios(f, problem.region, found.reach),
+        subkey(key, 1),
+        fit.proposal,
+        Ratios(f, problem.region, fit.found.reach),
         f.output,
         goal,
         budget,
-        spent=spent if is_audited or is_fitted else 0,  # an integer lets the run fill its budget
-        may_hasten=is_plain is True,  # a spline's table look-ups would run several times slower
+        spent=fit.spent,
+        max_draws=planned if fills else budget,
+        fill=fills,
+        may_hasten=fit.is_flat is True,  # a spline's table look-ups would run several times slower
         mesh=mesh,
         progress=problem.progress,
     )
-    result = _conclude(problem, result, found, audits, fit_report)
-    return dataclasses.replace(result, proposal=proposal), record, found.reach
+    result = _conclude(problem, result, fit.found, fit.audits, fit.report)
+    return dataclasses.replace(result, proposal=fit.proposal), record, fit.found.reach
 
 
 def integrate(

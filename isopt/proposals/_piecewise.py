@@ -1,12 +1,13 @@
 """Proposals that are constant on each of a user's boxes."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.checks import check_finite
 from isopt._core.control import is_concrete
@@ -14,6 +15,7 @@ from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, safe_divide, static, tiny
 from isopt._weights.estimators import relative_weights
 from isopt.proposals._choice import Choice, as_logits
+from isopt.proposals._defensive import floor_weights
 from isopt.proposals._mixture import checked_logits
 from isopt.proposals._refit import Refittable
 from isopt.proposals._spline import find_bins
@@ -57,21 +59,22 @@ class Piecewise(Choice, Refittable):
     def _transport(self, base: Array) -> tuple[Array, Array]:
         totals = jnp.pad(jnp.cumsum(self.weights), (1, 0))
         cells = find_bins(totals[None], jnp.minimum(base[:1], 1 - epsilon()) * totals[-1])[0]
-        low, high = self.lower[:, cells], self.upper[:, cells]
+        low = self.lower[:, cells]
+        high = self.upper[:, cells]
         # Rounding must not put a draw on a face, which a neighbour may claim.
         gap = jnp.maximum(epsilon() * jnp.maximum(jnp.abs(low), jnp.abs(high)), tiny())
         return jnp.clip(low + (high - low) * base[1:], low + gap, high - gap), self._log_heights[cells]
 
     def _refitted(self, x: Array, log_terms: Array, damping: Array, floor: Array) -> Self:
-        cells, old = self._cells(x), self.weights
-        counts, squares = (
-            jax.ops.segment_sum(terms, cells, old.size)
-            for terms in (jnp.ones_like(log_terms), relative_weights(log_terms)[0] ** 2)
-        )
-        new, visited = old * safe_divide(squares, counts) ** ((1 - damping) / 2), counts > 0
+        cells = self._cells(x)
+        old = self.weights
+        counts = jax.ops.segment_sum(jnp.ones_like(log_terms), cells, old.size)
+        squares = jax.ops.segment_sum(relative_weights(log_terms)[0] ** 2, cells, old.size)
+        new = old * safe_divide(squares, counts) ** ((1 - damping) / 2)
+        visited = counts > 0
         # A cell without draws keeps its probability.
         new = jnp.where(visited, safe_divide(new, new.sum()) * (old * visited).sum(), old)
-        return dataclasses.replace(self, logits=as_logits((1 - floor) * new + floor / old.size))
+        return dataclasses.replace(self, logits=as_logits(floor_weights(new, floor)))
 
 
 def _check_cells(lower: np.ndarray, upper: np.ndarray) -> None:
@@ -81,7 +84,8 @@ def _check_cells(lower: np.ndarray, upper: np.ndarray) -> None:
         raise ValueError(f"lower must be below upper, but cell {k} runs from {lower[:, k]} to {upper[:, k]}.")
     # Faces that were computed in two ways may differ by rounding.
     slack = np.minimum(4 * epsilon() * np.maximum(abs(lower), abs(upper)), (upper - lower) / 4)
-    lower, upper = lower + slack, upper - slack
+    lower = lower + slack
+    upper = upper - slack
     for k in range(1, lower.shape[1]):
         overlaps = ((lower[:, :k] < upper[:, k, None]) & (upper[:, :k] > lower[:, k, None])).all(0)
         if overlaps.any():
@@ -90,7 +94,7 @@ def _check_cells(lower: np.ndarray, upper: np.ndarray) -> None:
             )
 
 
-def piecewise(lower: PyTree, upper: PyTree, weights: Any = None) -> Piecewise:
+def piecewise(lower: PyTree, upper: PyTree, weights: ArrayLike | None = None) -> Piecewise:
     """A proposal that is constant on each of some boxes: q = weights[k] / |Aₖ| on cell Aₖ, and 0 elsewhere.
 
     The variance ∫g/q is least for weights ∝ √(|Aₖ| ∫_Aₖ g). Its method
@@ -121,7 +125,8 @@ def piecewise(lower: PyTree, upper: PyTree, weights: Any = None) -> Piecewise:
             f"but their leading shapes are {shapes[0]} and {shapes[1]}."
         )
     with jax.ensure_compile_time_eval():
-        low, high = layout.to_rows(lower, "lower"), layout.to_rows(upper, "upper")
+        low = layout.to_rows(lower, "lower")
+        high = layout.to_rows(upper, "upper")
     check_finite("lower", low)
     check_finite("upper", high)
     if is_concrete((low, high)):

@@ -5,12 +5,13 @@ in every cell, where t = √g / q. So a cell's probability is multiplied by √E
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from isopt._core.checks import as_log_weights, as_real, check_choice
 from isopt._core.containers import check_aligned
@@ -28,7 +29,7 @@ _BANDWIDTHS = (0.5, 1.5, 4.0, 10.0, 1e3)  # in bins
 _PRIOR_DRAWS = 0.25  # a bin that was hardly visited keeps its probability
 
 
-def _as_share(name: str, value: Any) -> Any:
+def _as_share(name: str, value: ArrayLike) -> Array:
     """A number in [0, 1). It may be traced."""
     share = as_real(name, value)
     if share.shape != () or (is_concrete(share) and not 0 <= float(share) < 1):
@@ -54,7 +55,7 @@ def _log_terms(log_weights: Array, values: PyTree, estimator: str) -> tuple[Arra
 
 
 def _as_terms(
-    layout: Layout, points: PyTree, log_weights: Any, values: PyTree, estimator: str | None
+    layout: Layout, points: PyTree, log_weights: ArrayLike, values: PyTree, estimator: str | None
 ) -> tuple[Array, Array]:
     """A user's draws as rows, and log(√g / q) at each. Invalid draws count as zero, with a warning."""
     estimator = ("z" if values is None else "snis") if estimator is None else estimator
@@ -84,7 +85,7 @@ class Refittable(Proposal):
     def refit(
         self,
         points: PyTree,
-        log_weights: Any,
+        log_weights: ArrayLike,
         values: PyTree = None,
         *,
         estimator: str | None = None,
@@ -112,8 +113,11 @@ class Refittable(Proposal):
         raise NotImplementedError
 
 
+R = TypeVar("R", bound=Refittable)
+
+
 @compiled()
-def _refit(proposal: Any, x: Array, log_terms: Array, damping: Array, floor: Array) -> Any:
+def _refit(proposal: R, x: Array, log_terms: Array, damping: Array, floor: Array) -> R:
     proposal = jax.lax.stop_gradient(proposal)
     return select(log_terms.max() > -jnp.inf, proposal._refitted(x, log_terms, damping, floor), proposal)
 
@@ -134,13 +138,13 @@ def tally(bins: Array, log_terms: Array, num_bins: int) -> Tally:
     half = jnp.arange(count, dtype=jnp.int32) >= count // 2
     cells = (half * dim + jnp.arange(dim, dtype=jnp.int32)[:, None]) * num_bins + bins
 
-    def total(terms: Any) -> Array:
+    def total(terms: ArrayLike) -> Array:
         return jnp.zeros(2 * dim * num_bins).at[cells].add(terms).reshape(2, dim, num_bins)
 
     return Tally(total(1.0), total(jnp.broadcast_to(excess, cells.shape)), exponent)
 
 
-def log_factors(found: Tally, damping: Any) -> Array:
+def log_factors(found: Tally, damping: ArrayLike) -> Array:
     """The log of what multiplies each bin's probability, `(dim, num_bins)`.
 
     Each axis is smoothed at the bandwidth with which one half of the draws best predicts the other.
@@ -148,9 +152,12 @@ def log_factors(found: Tally, damping: Any) -> Array:
     index = np.arange(found.counts.shape[-1])
     distances = (index[:, None] - index) / np.array(_BANDWIDTHS)[:, None, None, None]
     kernels = np.where(np.abs(distances) < 8, np.exp(-0.5 * distances**2), 0).astype(real_dtype())
-    counts, sums = matmul(found.counts, kernels), matmul(found.sums, kernels)
-    other = (sums / (counts + _PRIOR_DRAWS))[:, ::-1]
-    best = (found.counts * other**2 - 2 * found.sums * other).sum((1, 3)).argmin(0)
+    counts = matmul(found.counts, kernels)  # (bandwidths, halves, dim, bins)
+    sums = matmul(found.sums, kernels)
+    predictions = (sums / (counts + _PRIOR_DRAWS))[:, ::-1]
+    squared_errors = found.counts * predictions**2 - 2 * found.sums * predictions  # up to a constant
+    best = squared_errors.sum((1, 3)).argmin(0)
     smoothed = (sums.sum(1) / (counts.sum(1) + _PRIOR_DRAWS))[best, jnp.arange(len(best))]
-    power = (1 - damping) * jnp.minimum(1 / found.exponent, 1.5)
+    # E[tᵅ]^(1/α) stands for √E[t²]. The cap keeps a heavily tempered step from amplifying noise.
+    power = jnp.subtract(1, damping) * jnp.minimum(1 / found.exponent, 1.5)
     return finite_or(power * jnp.log1p(jnp.maximum(smoothed, 1e-6 - 1)), 0)

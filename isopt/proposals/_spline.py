@@ -7,13 +7,14 @@ singularity at a bound, or a power-law tail, needs only a straight line.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jax.typing import ArrayLike
 from scipy import special
 
 from isopt._core.box import Box
@@ -26,7 +27,7 @@ from isopt.proposals._refit import Tally, log_factors, tally
 
 _REACH = 3.6  # the knots are evenly spaced in z, up to here
 _BEND = 0.25  # beyond them the map is a parabola, so that it outgrows any straight line
-_SUBDIVISIONS = 4
+_SUBDIVISIONS = 4  # of each bin, for the distribution function that a refit inverts
 
 
 def _log_cosh(a: Array) -> Array:
@@ -64,7 +65,8 @@ class Flat(Proposal):
         """One sinh for each open side, and log |dy/ds|."""
 
         def apply() -> tuple[Array, Array]:
-            sides, most = self.open_sides[:, None], -0.85 * math.log(tiny())
+            sides = self.open_sides[:, None]
+            most = -0.85 * math.log(tiny())  # so that y stays finite
             once = jnp.sinh(jnp.clip(self._rate * s, -20, 20))
             twice = jnp.sinh(jnp.clip(once, -most, most))
             return jnp.where(sides > 1, twice, jnp.where(sides > 0, once, s)), self._log_slope(s, once)
@@ -112,7 +114,8 @@ class _Piece(NamedTuple):
         b = self.left * (1 - share) + (2 - self.right) * share
         root = jnp.sqrt(jnp.maximum(b**2 + 4 * (1 - b) * share, tiny()))
         # Each form of the root cancels where the other does not.
-        top, bottom = jnp.where(b > 0, 2 * share, root - b), jnp.where(b > 0, b + root, 2 * (1 - b))
+        top = jnp.where(b > 0, 2 * share, root - b)
+        bottom = jnp.where(b > 0, b + root, 2 * (1 - b))
         return jnp.minimum(top / bottom, 1)
 
     def _denominator(self, t: Array) -> Array:
@@ -150,7 +153,7 @@ class Spline(Proposal):
             self._step * jnp.exp(self.log_slopes), is_passed - is_passed[:, count // 2, None]
         )
 
-    def _match(self, is_forward: Any, z: Array, s: Array) -> tuple[Array, Array, Array]:
+    def _match(self, is_forward: Array | bool, z: Array, s: Array) -> tuple[Array, Array, Array]:
         """z, s = spline(z) and the slope: from `z` in the columns that go forward, else from `s`."""
 
         def either(forward: Callable[[], Array], backward: Callable[[], Array]) -> Array:
@@ -158,13 +161,15 @@ class Spline(Proposal):
                 return forward() if is_forward else backward()
             return jnp.where(is_forward, forward(), backward())
 
-        knots, step = self._knots, self._step
+        knots = self._knots
+        step = self._step
         inside = jnp.clip(z, -_REACH, _REACH)
         place = (inside + _REACH) / step
         bins = either(
             lambda: jnp.clip(place.astype(jnp.int32), 0, self._num_bins - 1), lambda: find_bins(knots, s)
         )
         rises = jnp.maximum(jnp.diff(knots), math.sqrt(tiny()))
+        # The slope at a knot is the harmonic mean of the secants beside it, which keeps the map monotone.
         padded = jnp.hstack([rises[:, :1], rises, rises[:, -1:]])
         left, right = (2 * other / (other + rises) for other in (padded[:, :-2], padded[:, 2:]))
         piece = _Piece(*(pick(table, bins) for table in (knots[:, :-1], rises, left, right)))
@@ -172,6 +177,7 @@ class Spline(Proposal):
         slope = piece.slope(t) / step
 
         def overshoot() -> Array:
+            """Solve s = end + slope · b (1 + bend · |b|) for b."""
             straight = (s - jnp.clip(s, knots[:, :1], knots[:, -1:])) / slope
             return 2 * straight / (1 + jnp.sqrt(1 + 4 * _BEND * jnp.abs(straight)))
 
@@ -183,7 +189,7 @@ class Spline(Proposal):
             slope * (1 + 2 * bend),
         )
 
-    def draw_or_weigh(self, is_own: Any, z: Array, s: Array) -> tuple[Array, Array]:
+    def draw_or_weigh(self, is_own: Array | bool, z: Array, s: Array) -> tuple[Array, Array]:
         """Unstretched points and their log densities: this map's, from `z`, where `is_own`; else `s`."""
         z, s, slope = self._match(is_own, z, s)
         return s, standard_normal(z) - jnp.log(slope).sum(0)
@@ -213,69 +219,81 @@ class Spline(Proposal):
         count = self._num_tallies
         return tally(jnp.clip(z / self._step + count / 2, 0, count - 1).astype(jnp.int32), log_terms, count)
 
-    def refitted(self, found: Tally, damping: Any, floor: Any = None) -> Self:
+    def refitted(self, found: Tally, damping: ArrayLike, floor: ArrayLike | None = None) -> Self:
         """Multiply each marginal by its factors, add `floor` times the flat one, and move the knots."""
-        dim, count = len(self.centre), self._num_tallies
-        edges = self._step * np.linspace(-count / 2, count / 2, _SUBDIVISIONS * count + 1)
-        middles = (edges[1:] + edges[:-1]) / 2
-        coarse = middles.reshape(count, -1).mean(1)
-        spread = np.array([np.interp(middles, coarse, row) for row in np.eye(count)], real_dtype())
-        own = np.abs(np.diff(special.ndtr(-np.abs(edges))))
-        own[[0, -1]] += special.ndtr(edges[0])
-        factors = _extend(log_factors(found, damping), found.counts.sum(0), coarse)
-        masses = jax.nn.softmax(matmul(factors, spread) + np.log(own))
+        reach = self._step * self._num_tallies / 2
+        edges = np.linspace(-reach, reach, _SUBDIVISIONS * self._num_tallies + 1)
+        masses = _reweighted_normal(edges, log_factors(found, damping), found.counts.sum(0))
         if floor is not None:
-            grid = jnp.broadcast_to(edges.astype(real_dtype()), (dim, len(edges)))
+            grid = jnp.broadcast_to(edges.astype(real_dtype()), (len(masses), len(edges)))
             masses += floor * jnp.maximum(jnp.diff(ndtr(self._match(True, grid, grid)[1])), 0)
-        # Each tail is summed from its own end, which keeps it exact.
-        below, above = jnp.cumsum(masses, 1)[:, :-1], jax.lax.cumsum(masses, 1, reverse=True)[:, 1:]
-        odds, places = jnp.log(below / above), np.linspace(-_REACH, _REACH, self._num_bins + 1)
-        wanted = jnp.tile(
-            (special.log_ndtr(places) - special.log_ndtr(-places)).astype(real_dtype()), (dim, 1)
-        )
-        cells = find_bins(odds, wanted)
-        share = jnp.clip(safe_divide(wanted - pick(odds, cells), pick(jnp.diff(odds), cells)), 0, 1)
-        beyond = (wanted - jnp.clip(wanted, odds[:, :1], odds[:, -1:])) / float(edges[-1])  # a normal tail
-        moved = float(edges[1]) + (cells + share) * (self._step / _SUBDIVISIONS) + beyond
+        moved = _matching_quantiles(edges, masses, np.linspace(-_REACH, _REACH, self._num_bins + 1))
         knots = jnp.clip(self._match(True, moved, moved)[1], -100, 100)
-        rises = jnp.maximum(jnp.diff(knots), 8 * epsilon() * jnp.maximum(jnp.abs(knots[:, 1:]), 0.1))
-        log_slopes = _limit_tails(jnp.log(rises / self._step), 1 / 5, -1.5 * self._step)
+        resolution = 8 * epsilon() * jnp.maximum(jnp.abs(knots[:, 1:]), 0.1)
+        log_slopes = jnp.log(jnp.maximum(jnp.diff(knots), resolution) / self._step)
+        # A tail that ends abruptly hides mass.
+        log_slopes = _limit_fall(log_slopes, outer_share=1 / 5, max_fall=1.5 * self._step)
         return dataclasses.replace(self, centre=knots[:, self._num_bins // 2], log_slopes=log_slopes)
 
     def without_cliffs(self) -> Self:
         """With tails that thin out gradually. At a cliff, the target's own tail becomes a spike of weight."""
-        return dataclasses.replace(self, log_slopes=-_limit_tails(-self.log_slopes, 1 / 6, -3.1 * self._step))
+        log_slopes = -_limit_fall(-self.log_slopes, outer_share=1 / 6, max_fall=3.1 * self._step)
+        return dataclasses.replace(self, log_slopes=log_slopes)
 
 
-def _limit_tails(rows: Array, share: float, least_change: float) -> Array:
-    """Raise the outer entries so that, outward, none falls fast. A tail that ends abruptly hides mass."""
-    count = int(share * rows.shape[1])
+def _reweighted_normal(edges: np.ndarray, log_factors: Array, counts: Array) -> Array:
+    """The masses of φ(z) · factor(z) between fine edges, from the log factors of the coarser tallies."""
+    middles = (edges[1:] + edges[:-1]) / 2
+    coarse = middles.reshape(-1, _SUBDIVISIONS).mean(1)
+    interpolation = np.array([np.interp(middles, coarse, row) for row in np.eye(len(coarse))], real_dtype())
+    normal = np.abs(np.diff(special.ndtr(-np.abs(edges))))
+    normal[[0, -1]] += special.ndtr(edges[0])
+    log_factors = _extrapolated(log_factors, counts, float(coarse[1] - coarse[0]))
+    return jax.nn.softmax(matmul(log_factors, interpolation) + np.log(normal))
+
+
+def _matching_quantiles(edges: np.ndarray, masses: Array, z: np.ndarray) -> Array:
+    """F⁻¹(Φ(z)) for each row's histogram F, interpolated in log odds, with a normal tail beyond its edges."""
+    # Each tail is summed from its own end, which keeps it exact.
+    below = jnp.cumsum(masses, 1)[:, :-1]
+    above = jax.lax.cumsum(masses, 1, reverse=True)[:, 1:]
+    log_odds = jnp.log(below / above)
+    wanted = np.tile(special.log_ndtr(z) - special.log_ndtr(-z), (len(masses), 1)).astype(real_dtype())
+    cells = find_bins(log_odds, jnp.asarray(wanted))
+    share = jnp.clip(safe_divide(wanted - pick(log_odds, cells), pick(jnp.diff(log_odds), cells)), 0, 1)
+    beyond = (wanted - jnp.clip(wanted, log_odds[:, :1], log_odds[:, -1:])) / float(edges[-1])
+    return float(edges[1]) + (cells + share) * float(edges[1] - edges[0]) + beyond
+
+
+def _limit_fall(rows: Array, outer_share: float, max_fall: float) -> Array:
+    """Raise this share of the entries at each end, so that outward none falls by more than `max_fall`."""
+    count = int(outer_share * rows.shape[1])
     if count == 0:
         return rows
-    line = (least_change * np.arange(count)).astype(real_dtype())
-    right = jax.lax.cummax(rows[:, -count:] - line, 1) + line
-    left = jax.lax.cummax(rows[:, :count] + line, 1, reverse=True) - line
+    line = (max_fall * np.arange(count)).astype(real_dtype())
+    right = jax.lax.cummax(rows[:, -count:] + line, 1) - line
+    left = jax.lax.cummax(rows[:, :count] - line, 1, reverse=True) + line
     return jnp.hstack([left, rows[:, count:-count], right])
 
 
-def _extend(factors: Array, counts: Array, places: np.ndarray) -> Array:
+def _extrapolated(log_factors: Array, counts: Array, step: float) -> Array:
     """Carry a rise in the log factors on past the outermost draws, so that a long tail is not cut short."""
-    index = jnp.arange(len(places), dtype=jnp.int32)
-    span = max(len(places) // 16, 1)
-    first = jnp.where(counts > 0, index, len(places) // 2).min(1, keepdims=True)
-    last = jnp.where(counts > 0, index, len(places) // 2).max(1, keepdims=True)
-    ends, step = jnp.hstack([first, last]), float(places[1] - places[0])
-    heights = pick(factors, ends)
-    rise = (
-        heights - pick(factors, jnp.clip(ends + np.array([span, -span], np.int32), 0, len(places) - 1))
-    ) / span
-    rise = jnp.clip(rise, 0, 2.5 * step)  # the normal density still falls faster
-    lines = jnp.where(
-        index < first,
-        heights[:, :1] + rise[:, :1] * (first - index),
-        heights[:, 1:] + rise[:, 1:] * (index - last),
+    size = log_factors.shape[1]
+    index = np.arange(size, dtype=np.int32)
+    span = max(size // 16, 1)
+    visited = jnp.where(counts > 0, index, size // 2)
+    first = visited.min(1, keepdims=True)
+    last = visited.max(1, keepdims=True)
+
+    def line_from(end: Array, outward: int) -> Array:
+        height = pick(log_factors, end)
+        inner = pick(log_factors, jnp.clip(end - outward * span, 0, size - 1))
+        rise = jnp.clip((height - inner) / span, 0, 2.5 * step)  # the normal density still falls faster
+        return jnp.maximum(log_factors, height + rise * outward * (index - end))
+
+    return jnp.where(
+        index < first, line_from(first, -1), jnp.where(index > last, line_from(last, 1), log_factors)
     )
-    return jnp.where((index < first) | (index > last), jnp.maximum(factors, lines), factors)
 
 
 def pick(table: Array, columns: Array) -> Array:
@@ -287,9 +305,10 @@ def pick(table: Array, columns: Array) -> Array:
 def find_bins(edges: Array, x: Array) -> Array:
     """Row by row, the bin that holds each entry of `x`. The outer bins take what lies beyond."""
     last = edges.shape[1] - 2
-    edges, x = jax.lax.stop_gradient((edges, x))
+    edges = jax.lax.stop_gradient(edges)
+    x = jax.lax.stop_gradient(x)
 
-    def halve(bins: Array, stride: Any) -> tuple[Array, None]:
+    def halve(bins: Array, stride: Array) -> tuple[Array, None]:
         trial = jnp.minimum(bins + stride, last)
         return jnp.where(x >= pick(edges, trial), trial, bins), None
 

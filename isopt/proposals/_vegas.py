@@ -1,7 +1,7 @@
 """Separable proposals, as in the VEGAS algorithm."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from isopt._core.box import Box
 from isopt._core.checks import as_count
 from isopt._core.control import is_concrete
+from isopt._core.host import xp
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, select, static
 from isopt.proposals._bounded import Bounded
@@ -74,7 +75,8 @@ class ClassicVegas(Vegas):
         return self._box.clip_inside(x), self._log_height(bins)
 
     def _refitted(self, x: Array, log_terms: Array, damping: Array, floor: Array) -> Self:
-        count, widths = self.logits.shape[1], jnp.diff(self.edges)
+        count = self.logits.shape[1]
+        widths = jnp.diff(self.edges)
         factors = log_factors(tally(find_bins(self.edges, x), log_terms, count), damping)
         probabilities = (1 - floor) * jax.nn.softmax(self.logits + factors)
         probabilities += floor * widths / widths.sum(1, keepdims=True)
@@ -114,16 +116,16 @@ def vegas(lower: PyTree, upper: PyTree, *, num_bins: int = NUM_BINS, smooth: boo
         Lepage (1978), A new algorithm for adaptive multidimensional integration.
         Llorente and Martino (2025), Optimality in importance sampling: a gentle survey, section 9.1.
     """
-    layout, count = layout_of_limits(lower, upper), as_count("num_bins", num_bins, 2, 1024)
+    layout = layout_of_limits(lower, upper)
+    count = as_count("num_bins", num_bins, 2, 1024)
     box = Box.of(layout, lower, upper)
     assert box is not None
     if smooth:
         spline = Spline.identity(Flat.over(box, layout), count)
         return jax.tree.map(jnp.asarray, SmoothVegas(spline, box, layout))
-    xp: Any = np if is_concrete(box) else jnp
-    if xp is np and not np.all(np.isfinite(box.upper - box.lower)):
+    if is_concrete(box) and not np.all(np.isfinite(box.upper - box.lower)):
         raise ValueError("A piecewise-constant density needs finite bounds. Use smooth=True.")
     edges = xp.linspace(box.lower, box.upper, count + 1, axis=1, dtype=box.lower.dtype)
-    if xp is np and not np.all(np.diff(edges) > 0):
+    if is_concrete(box) and not np.all(np.diff(edges) > 0):
         raise ValueError(f"The box is too narrow for {count} bins in this precision. Shift it toward zero.")
     return ClassicVegas(jnp.zeros((layout.size, count)), jnp.asarray(edges), layout)

@@ -30,7 +30,7 @@ def _suits_mixture(problem: Problem, state: State, budget: Budget) -> bool:
 
 
 def _suits_no_mixture(problem: Problem, state: State, budget: Budget) -> bool:
-    return problem.dim > _MAX_MIXTURE_DIM
+    return not _suits_mixture(problem, state, budget)
 
 
 def integral_recipe() -> Stage:
@@ -64,3 +64,4 @@ def _vegas_recipe() -> Stage:
 
 
 RECIPES = {"auto": integral_recipe, "plain": Survey, "vegas": _vegas_recipe}
+USUAL_COSTS = {"auto": 5.5, "plain": 1.0, "vegas": 3.5}  # in surveys, where every stage runs

@@ -154,7 +154,7 @@ class Trial:
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, Info]:
         problem = Integral.of(problem, self)
-        if state.proposal.__class__ is not Blend:
+        if not isinstance(state.proposal, Blend):
             raise ValueError("The stage Trial must follow Vegas() or MixtureEM().")
         state = self.prepare(problem, state, budget)
         blend = as_blend(problem, state)
