@@ -91,12 +91,19 @@ def test_a_users_stage_cannot_hide_a_part_of_the_integral_or_a_failure(key):
     def narrow(key, problem, state, budget):
         return state.replace(proposal=isopt.proposals.uniform([-1.0, -1.0], [0.0, 0.0])), Info("narrow")
 
+    def on_one_peak(key, problem, state, budget):
+        return state.replace(proposal=isopt.proposals.normal(special.ndtri(CENTRES[0]), 0.15)), Info("one")
+
     def failed(key, problem, state, budget):
         return dataclasses.replace(state, status=Status.LOW_ESS), Info("failed")
 
-    for method, status in (narrow, Status.NOT_COVERED), (failed, Status.LOW_ESS):
+    for method, status in (
+        (narrow, Status.NOT_COVERED),
+        (on_one_peak, Status.NOT_COVERED),
+        (failed, Status.LOW_ESS),
+    ):
         with pytest.warns(isopt.ReliabilityWarning):
-            result = run(key, 0.5, method=method)
+            result = run(key, 0.04, (1.0, 0.5), method=method)
         assert result.status == status and not result.converged
 
 

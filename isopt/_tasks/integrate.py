@@ -44,7 +44,7 @@ _AUDITOR = Auditor()
 _MIN_AUDITED = 1024  # a smaller budget goes to the final run alone
 _FIT_SHARE = 2 / 3  # the most that any method may spend
 _MIN_FILLED = 8192  # a shorter plan is one chunk, which could not yield to a fit that cost more
-_MARGIN = 0.65  # of the tolerance, so that it still holds after the audits
+_MARGIN = 0.9  # of the tolerance, which leaves room for a bias of 0.4 times it
 
 
 def _is_flat(proposal: Proposal) -> Scalar:

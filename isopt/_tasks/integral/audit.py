@@ -59,7 +59,7 @@ def _pilot_points(key: Array, proposal: Proposal, box: Box, others: Array, count
         x, log_q = proposal._push(Sobol.of(key, proposal.unit_dim, REPLICATES).points(0, count // REPLICATES))
     y, log_jacobian = box.unconstrain(x)
     log_q = jnp.where(box.contains(x), log_q + log_jacobian, jnp.inf)
-    return box.clip_inside(x), y, log_q, log_jacobian, proposal._log_density(others) == -jnp.inf
+    return box.clip_inside(x), y, log_q, log_jacobian, proposal._log_density(others)
 
 
 @compiled("output", is_trivial=always)
@@ -79,8 +79,8 @@ class Auditor:
         max_stray: So many values of the survey that are not finite may be poles. The final run decides.
         light_ratio: Under a good proposal, rare ratios of ordinary size look like a heavy tail. No ratio
             is far above stderr · N, so the tail is light if that is at most this many times ∫|f| ...
-        light_error: ... and the error is at most this share of it.
-        tail_widening: Of the error, for a light tail.
+        light_error: ... and the error is at most this share of it. In `benchmarks/families/integrals.py`,
+            harmless tails stay below 5 times, and one that hid a bias had 110.
     """
 
     prober: Prober = dataclasses.field(default_factory=Prober)
@@ -88,9 +88,8 @@ class Auditor:
     negligible: float = 1e-6
     min_reach: float = 16.0
     max_stray: int = 2
-    light_ratio: float = 100.0
+    light_ratio: float = 30.0
     light_error: float = 1e-3
-    tail_widening: float = 1.5
 
     def pilot(
         self, key: Array, problem: Integral, proposal: Proposal, budget: int
@@ -98,14 +97,22 @@ class Auditor:
         """For a proposal over x that had no trial: a survey, a batch from it, and whether it covers f."""
         least, most = self.pilot_draws
         count = most if budget >= 64 * most else least
-        survey = scalars.read(problem.draw(subkey(key, 0), problem.flat, count)[1])
-        x, y, log_q, log_jacobian, is_missed = _pilot_points(
+        survey = problem.draw(subkey(key, 0), problem.flat, count)[1]
+        x, y, log_q, log_jacobian, log_q_of_survey = _pilot_points(
             subkey(key, 1), proposal, problem.box, survey.x, count
         )
-        matters = on_host(Batch.log_terms)(survey) > math.log(self.negligible)
-        is_uncovered = xp.any(scalars.read(is_missed) & matters)
-        coverage = Audit("coverage", status=is_uncovered * Status.NOT_COVERED.value, evaluations=2 * count)
-        return survey, Batch(x, y, log_q, log_jacobian, *problem.evaluate(x)), coverage
+        batch = Batch(x, y, log_q, log_jacobian, *problem.evaluate(x))
+        return survey, batch, self._coverage(problem, survey, batch, log_q_of_survey, budget)
+
+    @on_host
+    def _coverage(self, problem: Integral, survey: Batch, batch: Batch, log_q: Array, budget: int) -> Audit:
+        """Where |f/q| is above N ∫|f|, no run of N draws is likely to come. The survey weighs that part."""
+        is_uncovered = xp.any((log_q == -np.inf) & (survey.log_terms() > math.log(self.negligible)))
+        is_unseen = xp.log(abs(survey.values)) - log_q > batch.log_scales[:, None] + math.log(budget)
+        unseen = xp.where(is_unseen, xp.exp(survey.log_ratios), 0).mean(1)
+        (bias,) = _as_trees((finite_or(abs(problem.region.factor) * unseen, 0),), problem.f.output)
+        status = is_uncovered * Status.NOT_COVERED.value
+        return Audit("coverage", Errors(bias), status, Status.NOT_COVERED, evaluations=2 * survey.size)
 
     @on_host
     def inspect(self, problem: Integral, survey: Batch, batch: Batch) -> Inspection:
@@ -130,18 +137,17 @@ class Auditor:
         )
 
     def _tail(self, result: Estimate, scales: PyTree, known_bias: PyTree) -> Audit:
-        """Turn the run's verdict of a heavy tail into a wider error, where its ratios are bounded."""
+        """Uphold a verdict of a heavy tail, unless its ratios are modest or a known bias covers it."""
         share = xp.minimum(self.light_ratio / result.num_evaluations, self.light_error)
-        # A singularity that the probes have priced may also leave a tail that is only just heavy.
-        allowance = xp.where(xp.less(result.pareto_k, 0.7), 4, 1)
-        rows = zip(*map(jax.tree.leaves, (result.stderr, scales, known_bias)), strict=True)
-        is_light = xp.all(
-            xp.stack([xp.all(e <= xp.maximum(share * s, allowance * b) + tiny()) for e, s, b in rows])
-        )
+
+        def is_light(error: Array, scale: Array, bias: Array) -> Scalar:
+            return xp.all(error <= xp.maximum(share * scale, bias) + tiny())
+
+        are_light = jax.tree.leaves(jax.tree.map(is_light, result.stderr, scales, known_bias))
         is_flagged = is_tail_status(result.status)
-        factor = scalars.real(is_flagged & is_light) * math.sqrt(self.tail_widening**2 - 1)
-        bias = jax.tree.map(lambda error: finite_or(factor * error, 0), result.stderr)
-        return Audit("tail", Errors(bias), status=(is_flagged & ~is_light) * result.status, runs=is_flagged)
+        return Audit(
+            "tail", status=(is_flagged & ~xp.all(xp.stack(are_light))) * result.status, runs=is_flagged
+        )
 
     @on_host
     def audits(self, problem: Integral, found: Inspection, result: Estimate) -> list[Audit]:

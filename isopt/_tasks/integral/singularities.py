@@ -43,7 +43,6 @@ class _Ladders(NamedTuple):
     log_totals: Array  # (outputs, anchors, ladders): log ∫|f| over the coordinates that move
     log_distances: Array  # (rungs, ladders): to the end; |x| toward infinity; their product at a corner
     depths: Array  # (rungs, ladders): |log δ|, with δ as a share of the range
-    log_seen: Array  # (ladders,): the log distance of the outermost draw, or NaN
 
 
 def _moved_along_axes(x: Array, places: Array) -> Array:
@@ -53,16 +52,14 @@ def _moved_along_axes(x: Array, places: Array) -> Array:
     return xp.where(is_moved, places, x.reshape(*x.shape, *extra, 1))
 
 
-def _two_sided(
-    anchors: _Anchors, places: Array, log_distances: Array, depths: Array, seen: Array
-) -> _Ladders:
+def _two_sided(anchors: _Anchors, places: Array, log_distances: Array, depths: Array) -> _Ladders:
     """Two ladders for each axis, from arrays of shape `(rungs, 2, dim)`."""
     points = _moved_along_axes(anchors.x, places)
-    log_totals = anchors.log_values[..., None] + xp.tile(anchors.log_lengths.T, 2)
-    rungs = len(places)
-    points = points.reshape(*points.shape[:3], -1)
     return _Ladders(
-        points, log_totals, log_distances.reshape(rungs, -1), depths.reshape(rungs, -1), seen.ravel()
+        points=points.reshape(*points.shape[:3], -1),
+        log_totals=anchors.log_values[..., None] + xp.tile(anchors.log_lengths.T, 2),
+        log_distances=log_distances.reshape(len(places), -1),
+        depths=depths.reshape(len(places), -1),
     )
 
 
@@ -81,7 +78,6 @@ class Prober:
         spike: A pole is sought if a ratio f/q is this many times the mean, or |f| five times that.
         min_log_power: A mass that falls no faster than this power of the depth is taken to diverge ...
         negligible: ... unless it is below this share of ∫|f|.
-        unseen_draws: The mass beyond the outermost draw counts as lost if it is worth so many draws.
         max_dim: Above it nothing is probed, since the points take memory as its square.
     """
 
@@ -95,7 +91,6 @@ class Prober:
     spike: float = 4.0
     min_log_power: float = 1.1
     negligible: float = 1e-6
-    unseen_draws: float = 300.0
     max_dim: int = 256
 
     def max_evaluations(self, dim: int) -> int:
@@ -115,7 +110,7 @@ class Prober:
         # Under a normal density, a line holds 4.4 mean deviations times its height at a typical point.
         return _Anchors(x, xp.log(abs(batch.values[:, typical])), log_slopes + xp.log(4.4 * spread)[:, None])
 
-    def _toward_limits(self, box: Box, batch: Batch, anchors: _Anchors) -> _Ladders:
+    def _toward_limits(self, box: Box, anchors: _Anchors) -> _Ladders:
         limits = xp.stack([box.lower, box.upper])
         is_open = xp.isinf(limits)
         ends = finite_or(limits, 0)
@@ -129,8 +124,7 @@ class Prober:
         places = xp.where(is_open, -inward * distances, ends + inward * distances)
         log_distances = xp.log(abs(places - ends))  # as rounded
         depths = abs(log_distances - log_distances[0]) - math.log(self.first_distance)
-        log_seen = xp.log(abs(xp.stack([batch.x.min(1), batch.x.max(1)]) - ends))
-        return _two_sided(anchors, places, log_distances, depths, log_seen)
+        return _two_sided(anchors, places, log_distances, depths)
 
     def _toward_corner(
         self, box: Box, top: Array, anchors: _Anchors, to_limits: _Ladders, log_scales: Array
@@ -150,7 +144,7 @@ class Prober:
         log_volumes = xp.where(meets, xp.log(abs(places - corner)), 0).sum(1)
         log_totals = log_scales[:, None] - xp.where(meets[:, None], 0, anchors.log_lengths).sum(0)
         depths = log_volumes[0] - log_volumes - math.log(self.first_distance) * scalars.real(meets.sum())
-        parts = points, log_totals, log_volumes, depths, scalars.real(np.nan)
+        parts = points, log_totals, log_volumes, depths
         return _Ladders(*(part[..., None] for part in parts))
 
     def _zoom(self, problem: Integral, top: Array, room: Array, log_scales: Array) -> Array:
@@ -174,9 +168,7 @@ class Prober:
         log_distances = xp.log(abs(places - centre))
         has_room = room > 2 * self.pole_rungs[-2] * epsilon() * size
         depths = xp.where(has_room, xp.log(size) - log_distances, 1)
-        return _two_sided(
-            anchors, places, log_distances, depths, scalars.real(np.full(2 * len(centre), np.nan))
-        )
+        return _two_sided(anchors, places, log_distances, depths)
 
     def _beyond_last_rung(self, log_masses: Array, depths: Array, is_invalid: Array) -> tuple[Array, Array]:
         """The mass that is lost on each ladder, and whether it is infinite.
@@ -203,15 +195,6 @@ class Prober:
         # Where f is level, p is 1, and the draws at the end stand for those beyond.
         return xp.where(counts & ((power < 1) | is_valid[-1]), beyond * abs(1 - power), 0), diverges
 
-    def _beyond_draws(self, log_masses: Array, ladders: _Ladders, size: int) -> Array:
-        """The mass m/p beyond the outermost draw, where it is so much that the proposal must end too soon."""
-        steps = xp.diff(ladders.log_distances, axis=0)
-        changes = xp.diff(log_masses, axis=1)
-        shares = (ladders.log_seen - ladders.log_distances[:-1]) / steps
-        powers = xp.clip(-changes / abs(steps), 0.005, 1)
-        beyond = finite_or(xp.exp(log_masses[:, :-1] + shares * changes) / powers, 0)
-        return xp.where((shares >= 0) & (shares < 1) & (beyond * size > self.unseen_draws), beyond, 0).max(1)
-
     @on_host
     def __call__(self, problem: Integral, batch: Batch, weights: Array, log_scales: Array) -> Probed:
         """Probe around a batch from the final proposal, whose draws have these shares of ∫|f|."""
@@ -221,7 +204,7 @@ class Prober:
         anchors = self._anchors(box, batch, weights)
         heights = log_heights(batch.values, log_scales)
         top = batch.x[:, heights.argmax()]
-        groups = [self._toward_limits(box, batch, anchors)]
+        groups = [self._toward_limits(box, anchors)]
         evaluations: Scalar = 0
         if problem.dim > 1:
             groups.append(self._toward_corner(box, top, anchors, groups[0], log_scales))
@@ -244,5 +227,4 @@ class Prober:
         )
         log_masses = log_mean_exp(log_shares, 1) + ladders.log_distances
         lost, diverges = self._beyond_last_rung(log_masses, ladders.depths, is_invalid.reshape(shape).any(0))
-        lost = xp.maximum(lost, self._beyond_draws(log_masses, ladders, batch.size))
         return Probed(finite_or(lost.sum(1), 0), diverges.any(), evaluations + math.prod(shape))
