@@ -15,7 +15,6 @@ from isopt import (
     theory,
 )
 from isopt._adaptation.adapt import Adaptation, adapt
-from isopt._adaptation.fit import fit
 from isopt._adaptation.score_climbing import score_climbing
 from isopt._core.result import Estimate
 from isopt._core.status import ReliabilityWarning, Status
@@ -28,6 +27,7 @@ from isopt._tasks.batch import batch
 from isopt._tasks.compare import log_bayes_factor, model_probabilities
 from isopt._tasks.estimate import estimate
 from isopt._tasks.evidence import evidence
+from isopt._tasks.fit import fit
 from isopt._tasks.integrate import integrate
 from isopt._tasks.probability import probability
 from isopt._weights.br_snis import br_snis

@@ -1,16 +1,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from support import assert_within
+from support import assert_right
 
 import isopt
-from isopt._adaptation.anneal import anneal
-from isopt._adaptation.target import Target
-from isopt._core.function import stage_scalar
-from isopt._core.layout import Layout
-from isopt.proposals._affine import Affine
-from isopt.proposals._flow import long_tailed
-from isopt.proposals._mixture import stacked
+from isopt.fitting import Annealing, Info, chain
 
 
 def two_modes(x):
@@ -20,20 +14,17 @@ def two_modes(x):
     return jnp.logaddexp(near, jnp.log(3.0) + far)
 
 
+def near_mode_only(key, problem, state, budget):
+    near = isopt.proposals.flow(np.zeros(2), 0.3)
+    return state.replace(proposal=isopt.proposals.mixture([near] * 4, [1, 0, 0, 0])), Info("one mode")
+
+
 def test_annealing_finds_the_mode_that_the_proposal_missed(key):
-    layout = Layout.vector(2)
-    target = Target(stage_scalar(two_modes, layout, ()), None)
-    assert not target.function.has_gradient
-    frames = Affine(jnp.zeros((4, 2)), jnp.full((4, 2), np.log(0.3)), jnp.zeros((4, 2, 2)))
-    poor = stacked(long_tailed(frames), jnp.array([0.0, -1e4, -1e4, -1e4]))
+    options = {"init": np.zeros(2), "method": chain(near_mode_only, Annealing()), "tol": 1e-2}
+    result = isopt.estimate(key, two_modes, max_evaluations=4 * 10**6, **options)
+    assert_right(result, np.full(2, 4.5), log_z=np.log(2 * np.pi * 0.36), stderr_below=0.03)
+    assert 0 < result.fit_report["annealing"].evaluations <= 1e6
+    assert result.fit_report["sampling"].findings["effective share"] > 0.5
 
-    better, spent = anneal(key, target, poor, np.float32(1e6))
-    assert jax.tree.structure(better) == jax.tree.structure(poor)
-    assert 0 < spent <= 1e6
-    result = isopt.log_normalizer(isopt.sample(key, two_modes, better, 4096).log_weights)
-    assert result.ess > 2000
-    assert_within(result.value, np.log(2 * np.pi * 0.36), result.stderr)
-
-    same, spent = anneal(key, target, poor, np.float32(1e3))
-    assert spent == 0
-    np.testing.assert_array_equal(same.logits, poor.logits)
+    too_poor = isopt.estimate(key, two_modes, max_evaluations=10**4, **options)
+    assert too_poor.fit_report["annealing"].evaluations == 0

@@ -1,5 +1,6 @@
 """One contract for every proposal, and the closed forms of the simple ones."""
 
+import dataclasses
 from typing import NamedTuple
 
 import chex
@@ -12,8 +13,8 @@ from scipy import stats
 
 import isopt
 from isopt import proposals
-from isopt._adaptation.training import _with_tails
 from isopt._core.box import Box
+from isopt.fitting._flows import with_tails
 from isopt.proposals._bounded import bounded
 
 LOC, COV = np.array([0.5, -0.3]), np.array([[1.0, 0.6], [0.6, 0.8]])
@@ -50,7 +51,9 @@ FAMILIES = {
     "full student": lambda: proposals.student_t(4.5, LOC, scale_matrix=COV),
     "uniform": lambda: proposals.uniform([-1.0, -3.0], 2.0),
     "flow": lambda: shaken(proposals.flow(LOC, cov=COV)),
-    "flow with safe tails": lambda: _with_tails(shaken(proposals.flow(LOC)), 0.42, optional=True),
+    "flow with safe tails": lambda: dataclasses.replace(
+        with_tails(shaken(proposals.flow(LOC)), 0.42), active=jnp.ones(())
+    ),
     "bounded": in_box,
     "vegas": lambda: shaken(proposals.vegas([-1.0, -3.0], [3.0, 2.0])),
     "classic vegas": lambda: shaken(proposals.vegas(-1.0, [2.0, 2.0], num_bins=3, smooth=False)),

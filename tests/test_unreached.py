@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import isopt
-from isopt._adaptation.target import Target
-from isopt._adaptation.unreached import MAX_STEPS, mass_above
 from isopt._core.function import stage_scalar
+from isopt.fitting._density.missed_mass import MissedMass, mass_above
+from isopt.fitting._target import Target
 
 
 def shifted_normal(x, shift):
@@ -23,7 +23,7 @@ def test_mass_above_a_weight_matches_its_closed_form(key, shift, level):
     """The log weight is shift · t − shift² / 2, where t runs along the diagonal."""
     proposal = isopt.proposals.normal(np.zeros(4))
     target = Target(stage_scalar(shifted_normal, proposal.layout, (shift,)), None)
-    inputs = target, proposal, jnp.asarray(level), jnp.int32(MAX_STEPS)
+    inputs = target, proposal, jnp.asarray(level), jnp.int32(128), MissedMass()
     found = np.array([mass_above(key, *inputs) for key in jax.random.split(key, 16)])
     ratios = found / stats.norm.sf(math.log(level) / shift - shift / 2)
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 1

@@ -11,6 +11,8 @@ from collections.abc import Sequence
 import jax
 
 from isopt._core import scalars
+from isopt._core.box import Box
+from isopt._core.control import is_concrete
 from isopt._core.pytrees import PyTree, pytree, static
 from isopt._core.report import FitReport, Info
 from isopt._core.result import Estimate
@@ -49,6 +51,17 @@ class Audit:
     evaluations: Scalar = 0
     runs: Scalar = 1  # 0 where the check was skipped at run time
 
+    def is_excessive(self, result: Estimate, allowed: Errors) -> Scalar:
+        """Whether the bound is above both the result's error and the tolerance."""
+        return _is_excessive(self.bias, Errors(result.stderr, result.log_z_stderr), allowed)
+
+
+def bounds_audit(box: Box | None) -> list[Audit]:
+    """Traced bounds cannot raise an error, so they get a status."""
+    if box is None or is_concrete(box):
+        return []
+    return [Audit("bounds", status=scalars.where(box.is_valid, 0, Status.BAD_BOUNDS.value))]
+
 
 def _largest_ratio(numerators: Errors, denominators: Errors) -> Scalar:
     """Over all errors. 0/0 and ∞/∞ count as 0."""
@@ -57,11 +70,14 @@ def _largest_ratio(numerators: Errors, denominators: Errors) -> Scalar:
     return functools.reduce(scalars.maximum, peaks, scalars.real(0))
 
 
+def _is_excessive(bias: Errors, errors: Errors, allowed: Errors) -> Scalar:
+    return _largest_ratio(bias, errors.widened(allowed)) > 1
+
+
 def _verdict(audit: Audit, errors: Errors, allowed: Errors) -> Scalar:
     if audit.if_excessive is Status.OK:
         return audit.status
-    limits = errors.widened(allowed)
-    excessive = scalars.where(_largest_ratio(audit.bias, limits) > 1, audit.if_excessive.value, 0)
+    excessive = scalars.where(_is_excessive(audit.bias, errors, allowed), audit.if_excessive.value, 0)
     return scalars.where(audit.status != 0, audit.status, excessive)
 
 

@@ -1,9 +1,11 @@
 """Make a user's `jax.pure_callback` work on batches of points."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
@@ -44,3 +46,19 @@ def made_safe(jaxpr: Jaxpr) -> Jaxpr:
     equations = list(map(_safe_equation, jaxpr.eqns))
     is_same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
     return jaxpr if is_same else jaxpr.replace(eqns=equations)
+
+
+@contextlib.contextmanager
+def explained_failures() -> Iterator[None]:
+    """Add advice to an error that the user's function raised at run time, as an ODE solver may."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        advice = (
+            "The function raised an error at a point that the fit tried, and those reach far beyond the "
+            "mass. Keep them away with lower and upper, or with a smaller spread. Or return -inf where the "
+            "function fails: for a Diffrax solver, pass throw=False and test the solution's result."
+        )
+        if "error calling callback" not in str(error) or advice in str(error):
+            raise
+        raise jax.errors.JaxRuntimeError(f"{advice}\n\n{error}") from error

@@ -15,7 +15,7 @@ from isopt._core.pytrees import epsilon
 from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
 
-_COARSEST = 0.25  # nats between neighbouring log weights
+COARSEST = 0.25  # nats between neighbouring log weights
 
 
 def log_ratio(log_top: Array, log_bottom: Array) -> Array:
@@ -26,7 +26,7 @@ def log_ratio(log_top: Array, log_bottom: Array) -> Array:
 def is_unresolved(log_z: Scalar) -> Array:
     """Whether log densities of this size are rounded so coarsely that they describe another target."""
     size = scalars.where(scalars.isfinite(log_z), abs(scalars.read(log_z)), 0)
-    return scalars.largest(epsilon() * (1 + size) > _COARSEST)
+    return scalars.largest(epsilon() * (1 + size) > COARSEST)
 
 
 def with_offset(result: Estimate, offset: float) -> Estimate:

@@ -10,6 +10,7 @@ from isopt._core import scalars
 from isopt._core.control import is_concrete
 from isopt._core.pytrees import pytree, static
 from isopt._core.scalars import Scalar
+from isopt._core.status import Status
 
 
 @pytree
@@ -49,7 +50,11 @@ def _number(value: Scalar) -> str:
 
 
 def _findings(info: Info) -> str:
-    return ", ".join(f"{name} {_number(value)}" for name, value in sorted(info.findings.items()))
+    shown = {name: f"{name} {_number(value)}" for name, value in sorted(info.findings.items())}
+    if "status" in shown:
+        codes = np.unique(info.findings["status"])
+        shown["status"] = " or ".join(Status(int(code)).name for code in codes)
+    return ", ".join(shown.values())
 
 
 @pytree

@@ -51,6 +51,11 @@ minimum = _either("minimum")
 where = _either("where")
 
 
+def pick(options: tuple[float, ...], index: Scalar) -> Scalar:
+    """`options[index]`."""
+    return np.asarray(options)[int(index)] if is_concrete(index) else jnp.asarray(options)[index]
+
+
 def _cast(value: Scalar, dtype: Any) -> Scalar:
     return np.asarray(value, dtype) if is_concrete(value) else jnp.asarray(value, dtype)
 

@@ -42,7 +42,8 @@ class Status(enum.IntEnum):
     NOT_FINITE = (
         1,
         "A log density or log weight was NaN or +inf, or a value with positive weight was not finite. "
-        "Return -inf where the density is zero, declare lower and upper, or guard the overflow.",
+        "Return -inf where the density is zero, declare lower and upper, or guard the overflow. "
+        "If rounding is the cause, as in a Cholesky factor that fails, enable float64.",
     )
     ZERO_WEIGHTS = (
         2,

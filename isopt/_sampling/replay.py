@@ -5,6 +5,7 @@ with the proposal held fixed, can be differentiated in memory that does not grow
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,9 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
+from isopt._core.audit import Errors
 from isopt._core.control import compiled, is_concrete, when
+from isopt._core.harmless import harmless_points, held_unless
 from isopt._core.layout import Layout
+from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
 from isopt._core.sums import clean
 from isopt._sampling.source import Source
@@ -34,6 +39,8 @@ class Record(NamedTuple):
     total: Array  # the sum of those weights
     mean: Array
     gave_up: Array
+    sd: PyTree = None  # of each output under the target, shaped like `stderr`
+    allowed: Errors = Errors()  # by the goal
 
 
 def _chunk_sums(integrand: Integrand, record: Record, index: Array) -> Array:
@@ -44,22 +51,14 @@ def _chunk_sums(integrand: Integrand, record: Record, index: Array) -> Array:
     else:
         # Where the weight is zero, derivatives are often NaN. Evaluate at a harmless point instead.
         log_weights = clean(log_weights, values)[0]
-        counts, best = jnp.exp(log_weights - record.reference) > 0, log_weights.argmax()
-        safe = jnp.where(counts, x, x[:, best, None]), jnp.where(counts, log_q, log_q[best])
-        guarded = jax.tree.map(lambda leaf: _guard(counts.any(), leaf), integrand)
-        log_weights, values = guarded(*safe, key)
+        counts = jnp.exp(log_weights - record.reference) > 0
+        x, log_q = harmless_points((x, log_q), counts, log_weights)
+        log_weights, values = held_unless(counts.any(), integrand)(x, log_q, key)
         assert log_weights is not None
         weights = jnp.exp(jnp.where(counts, log_weights - record.reference, -jnp.inf))
         values = jnp.where(counts, values, 0)
     weights = weights / record.total
     return jnp.append(weights.sum(), (weights * (values - record.mean[:, None])).sum(1))
-
-
-def _guard(is_used: Array, leaf: Any) -> Any:
-    """Keep derivatives, NaN ones too, out of a chunk in which no draw has weight."""
-    if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
-        return leaf
-    return jnp.where(is_used, leaf, jax.lax.stop_gradient(leaf))
 
 
 def _replay(integrand: Integrand, record: Record) -> Array:
@@ -87,21 +86,35 @@ def _relative_sums(integrand: Integrand, record: Record) -> Array:
     return jnp.append(record.chunks > 0, jnp.zeros_like(record.mean))
 
 
-@_relative_sums.defjvp
+@functools.partial(_relative_sums.defjvp, symbolic_zeros=True)
 def _relative_sums_jvp(primals: tuple[Integrand, Record], tangents: Any) -> tuple[Array, Array]:
     integrand, record = primals
-    _, tangent = jax.jvp(lambda integrand: _replay(integrand, record), (integrand,), (tangents[0],))
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(integrand)
+    # Only the leaves that move are differentiated, since the data's derivatives would be as large as they.
+    moving = {
+        i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(leaf, SymbolicZero)
+    }
+
+    def replay(changed: dict[int, Array]) -> Array:
+        return _replay(treedef.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)]), record)
+
+    _, tangent = jax.jvp(replay, ({i: leaves[i] for i in moving},), (moving,))
     return _relative_sums(integrand, record), tangent
 
 
 @compiled("output")
-def _attach(result: Estimate, record: Record, integrand: Integrand, output: Layout) -> Estimate:
+def _attach(
+    value: PyTree, log_z: Array | None, record: Record, integrand: Integrand, output: Layout
+) -> tuple[PyTree, Array | None]:
     relative = _relative_sums(integrand, record)
-    value = jax.tree.map(jnp.add, result.value, output.unravel(relative[1:] / relative[0]))
-    log_z = None if result.log_z is None else result.log_z + jnp.log(relative[0])
-    return dataclasses.replace(result, value=value, log_z=log_z)
+    value = jax.tree.map(jnp.add, value, output.unravel(relative[1:] / relative[0]))
+    return value, None if log_z is None else log_z + jnp.log(relative[0])
 
 
 def with_derivatives(result: Estimate, record: Record, integrand: Integrand, output: Layout) -> Estimate:
     """The same result, with `value` and `log_z` differentiable in the integrand's leaves."""
-    return result if is_concrete(integrand) else _attach(result, record, integrand, output)
+    if is_concrete(integrand):
+        return result
+    value, log_z = _attach(result.value, result.log_z, record, integrand, output)
+    return dataclasses.replace(result, value=value, log_z=log_z)

@@ -6,14 +6,17 @@ Owen scrambling. A linear scrambling is cheaper, but its errors are too heavy-ta
 """
 
 import functools
+import pathlib
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.typing import ArrayLike
 
+from isopt._core.keys import murmur
 from isopt._core.pytrees import epsilon, pytree, real_dtype, static
 
 _BITS = 32
@@ -22,10 +25,7 @@ _U = np.uint32
 
 def mix(x: Any) -> Array:
     """A hash of 32-bit integers. It compiles far sooner than JAX's generator."""
-    x = jnp.asarray(x).astype(jnp.uint32)
-    x = (x ^ (x >> 16)) * _U(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * _U(0xC2B2AE35)
-    return x ^ (x >> 16)
+    return murmur(jnp.asarray(x).astype(jnp.uint32))
 
 
 def _reverse_bits(x: Any) -> Any:
@@ -34,10 +34,28 @@ def _reverse_bits(x: Any) -> Any:
     return (x >> _U(16)) | (x << _U(16))
 
 
-@functools.lru_cache(maxsize=16)
-def _directions(dim: int) -> np.ndarray:
-    """SciPy's direction numbers, reversed, as `(dim, 32)`: the kth leads from point 2ᵏ − 1 to the next."""
-    from scipy.stats import qmc  # a slow import
+def _directions_from_table(dim: int) -> np.ndarray:
+    """Sobol's recurrence, on SciPy's copy of the polynomials and first numbers of Joe and Kuo (2008)."""
+    with np.load(pathlib.Path(scipy.__file__).parent / "stats" / "_sobol_direction_numbers.npz") as table:
+        polynomials = table["poly"][:dim].astype(np.uint64)
+        given = table["vinit"][:dim].astype(np.uint64)
+    degrees = np.log2(polynomials).astype(int)
+    rows = np.arange(dim)
+    m = np.ones((dim, _BITS), np.uint64)
+    m[1:, : given.shape[1]] = given[1:]
+    for k in range(1, _BITS):
+        # mₖ = mₖ₋ₛ ⊕ 2 a₁ mₖ₋₁ ⊕ … ⊕ 2ˢ aₛ mₖ₋ₛ, for a polynomial of degree s with coefficients a
+        new = m[rows, k - degrees]
+        for i in range(1, min(k, degrees.max()) + 1):
+            has_term = (i <= degrees) & (polynomials >> np.maximum(degrees - i, 0).astype(np.uint64) & 1 == 1)
+            new = new ^ np.where(has_term, m[:, k - i] << np.uint64(i), 0)
+        m[:, k] = np.where((k >= degrees) & (degrees > 0), new, m[:, k])
+    return (m << np.arange(_BITS - 1, -1, -1, dtype=np.uint64)).astype(_U)
+
+
+def _directions_from_engine(dim: int) -> np.ndarray:
+    """The same through SciPy's public interface, whose import alone takes most of a second."""
+    from scipy.stats import qmc
 
     engine = qmc.Sobol(dim, scramble=False, bits=_BITS)
     points = [engine.random(1)[0]]
@@ -45,7 +63,16 @@ def _directions(dim: int) -> np.ndarray:
         engine.num_generated = 2**k
         points.append(engine.random(1)[0])
     integers = (np.array(points) * 2.0**_BITS).astype(_U)
-    return _reverse_bits(integers[1:] ^ integers[:-1]).T
+    return (integers[1:] ^ integers[:-1]).T
+
+
+@functools.lru_cache(maxsize=16)
+def _directions(dim: int) -> np.ndarray:
+    """Direction numbers, reversed, as `(dim, 32)`: the kth leads from point 2ᵏ − 1 to the next."""
+    try:
+        return _reverse_bits(_directions_from_table(dim))
+    except (OSError, KeyError):
+        return _reverse_bits(_directions_from_engine(dim))
 
 
 def _first_points(directions: np.ndarray, count: int) -> np.ndarray:
@@ -53,6 +80,21 @@ def _first_points(directions: np.ndarray, count: int) -> np.ndarray:
     for k in range((count - 1).bit_length()):
         points = np.hstack([points, points ^ directions[:, k : k + 1]])
     return points[:, :count]
+
+
+def _scrambled(x: Any, factor: Any, other: Any) -> Any:
+    """Each bit changes by a hash of the lower ones."""
+    x = (x + (other >> 7)) * (factor | 1)
+    x = (x ^ (x * _U(0x9E3779B6))) + (factor >> 5)
+    x ^= x * (other << 1)
+    return x ^ (x * _U(0x6C8E9CF4))
+
+
+def fixed_points(dim: int, count: int) -> np.ndarray:
+    """Scrambled points that are the same each time, as `(dim, count)` in NumPy."""
+    shift, factor, other = np.random.default_rng(0).integers(2**_BITS, size=(3, dim, 1), dtype=_U)
+    bits = _reverse_bits(_scrambled(_first_points(_directions(dim), count) ^ shift, factor, other))
+    return (bits + 0.5) * 2.0**-_BITS
 
 
 def _to_unit(bits: Array) -> Array:
@@ -106,8 +148,4 @@ class Chunks:
         start = index * _U(self.size) + (mix(index) & _U(self.size - 1))
         chosen = jnp.where((start >> np.arange(_BITS, dtype=_U)) & 1, _directions(len(self.first)), 0)
         x = self.first ^ jax.lax.reduce(chosen, _U(0), jax.lax.bitwise_xor, (1,))[:, None]
-        x = (x + (self.other >> 7)) * (self.factor | 1)
-        x = (x ^ (x * _U(0x9E3779B6))) + (self.factor >> 5)
-        x ^= x * (self.other << 1)
-        x ^= x * _U(0x6C8E9CF4)
-        return _to_unit(_reverse_bits(x))
+        return _to_unit(_reverse_bits(_scrambled(x, self.factor, self.other)))

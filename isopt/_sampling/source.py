@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from isopt._core.control import always, compiled
 from isopt._core.function import block_size
+from isopt._core.keys import subkey
 from isopt._core.pytrees import finite_or, pytree, static
 from isopt._sampling.sobol import Chunks, Sobol
 from isopt.proposals._base import Proposal, open_uniform
@@ -34,7 +35,17 @@ class Plan:
         return self.replicates * self.size
 
     @classmethod
-    def of(cls, max_draws: int, width: int, *, fill: bool, sobol: bool = True, devices: int = 1) -> Self:
+    def of(
+        cls,
+        max_draws: int,
+        width: int,
+        *,
+        fill: bool,
+        sobol: bool = True,
+        devices: int = 1,
+        lanes: int = 1,
+        usual_draws: int = MAX_DRAWS,
+    ) -> Self:
         """A plan for draws of `width` numbers each.
 
         Sobol points are best in powers of two. So where all draws will be used (`fill`), it is the
@@ -43,7 +54,8 @@ class Plan:
         per_replicate = 1 << (max(max_draws // REPLICATES, 1).bit_length() - 1)
         replicates = max_draws // per_replicate if fill else REPLICATES
         # The diagnostics keep one large term for each place in a chunk, and want a thousand.
-        chunk = min(max(block_size(width), 1024), 4096 if jax.default_backend() == "cpu" else 2**18)
+        largest = 4096 if jax.default_backend() == "cpu" else max(min(2**18 // lanes, usual_draws), 4096)
+        chunk = min(max(block_size(width, lanes), 1024), 1 << (largest.bit_length() - 1))
         share = (1 if fill else 4) << (devices - 1).bit_length()
         size = min(chunk // REPLICATES, max(per_replicate // share, 1))
         return cls(replicates, size, max(max_draws // (replicates * size), 1), sobol)
@@ -68,8 +80,9 @@ class Source:
         dim = proposal.unit_dim if plan.sobol else None
         return cls(proposal, key, None if dim is None else _sobol_chunks(key, dim, plan), plan)
 
-    def _keys(self, index: ArrayLike) -> Array:
-        return jax.random.split(jax.random.fold_in(self.key, index))
+    def _keys(self, index: ArrayLike) -> tuple[Array, Array]:
+        key = subkey(self.key, index)
+        return subkey(key, 0), subkey(key, 1)
 
     def _unit(self, index: ArrayLike) -> Array | None:
         if self.sobol is not None:

@@ -22,6 +22,7 @@ from isopt._core.layout import Layout
 from isopt._core.progress import report
 from isopt._core.pytrees import real_dtype
 from isopt._core.result import Estimate
+from isopt._core.scalars import Scalar, read
 from isopt._core.sums import Sums
 from isopt._sampling.judge import Goal, Review, conclude, review
 from isopt._sampling.replay import Integrand, Record, with_derivatives
@@ -97,7 +98,6 @@ def _accumulate(
     """Run rounds until the review ends them. The devices merge their sums after each."""
     devices, output = settings.devices, settings.output
     first, allowed = _begin(spent, budget, settings.plan, output.size, devices)
-    host = jax.device_get if is_eager() else lambda tree: tree
 
     def run_round(state: _State) -> _State:
         last = state.review
@@ -105,10 +105,11 @@ def _accumulate(
         merged = own.merged_over(all_axes()) if devices > 1 else own
         now = review(merged, last, goal, allowed, output)
         if settings.progress:
-            report(True, "sampling", host(spent) + host(now.draws), now.worst)
+            errors = read(now.sizes.stderr)[min(output.size, 1) :]  # of the values, or else of log Z
+            report(True, "sampling", read(spent) + read(now.draws), errors.max())
         return _State(own, merged, now)
 
-    end = repeat_while(lambda state: host(state.review.end) > host(state.review.done), run_round, first)
+    end = repeat_while(lambda state: read(state.review.end) > read(state.review.done), run_round, first)
     return end.merged, end.review
 
 
@@ -131,8 +132,18 @@ def _run(
     sums, last = loop(source, integrand, goal, spent, budget)
     rows = jax.ShapeDtypeStruct((proposal.layout.size, 1), real_dtype())
     is_weighted = _log_weights.eval_shape(integrand, rows, key) is not None
-    result, total, mean = conclude(sums, last, goal, spent, settings.output, is_weighted)
-    return result, Record(source, last.done, sums.reference, total, mean, last.gave_up)
+    found = conclude(sums, last, goal, spent, settings.output, is_weighted)
+    record = Record(
+        source=source,
+        chunks=last.done,
+        reference=sums.reference,
+        total=found.total,
+        mean=found.mean,
+        gave_up=last.gave_up,
+        sd=found.sd,
+        allowed=found.allowed,
+    )
+    return found.result, record
 
 
 @compiled("settings", is_brief=lambda *_, settings: settings.is_brief)
@@ -141,12 +152,24 @@ def _run_as_one_program(key: Array, *inputs: Any, settings: _Settings) -> tuple[
     return _run(key, proposal, integrand, goal, spent, budget, settings)
 
 
+def draws_for(tol: Scalar) -> int:
+    """A power of two of draws that a run at this tolerance will hardly exceed by much, if it is known."""
+    if not is_concrete(tol) or tol <= 0:
+        return MAX_DRAWS
+    # Only an accelerator has chunks so large that it matters. Elsewhere it would only compile anew.
+    return MAX_DRAWS if jax.default_backend() == "cpu" else 1 << int(min(0.1 / tol**2, 2**18)).bit_length()
+
+
+def _functions(integrand: Integrand) -> list[Function]:
+    nodes = jax.tree.leaves(integrand, is_leaf=lambda node: isinstance(node, Function))
+    return [node for node in nodes if isinstance(node, Function)]
+
+
 def _is_brief(proposal: Proposal, integrand: Integrand, goal: Goal, plan: Plan) -> bool:
     """Whether a run should take far less time than its compilation."""
     if not is_concrete(goal):
         return False
-    nodes = jax.tree.leaves(integrand, is_leaf=lambda node: isinstance(node, Function))
-    work = 40 * proposal.layout.size + sum(node.program.work for node in nodes if isinstance(node, Function))
+    work = 40 * proposal.layout.size + sum(function.program.work for function in _functions(integrand))
     return work * min(plan.chunk * plan.max_chunks, 0.1 / max(goal.tol, goal.rtol, 1e-9) ** 2) < _BRIEF_WORK
 
 
@@ -161,6 +184,7 @@ def run(
     spent: Any = 0,
     max_draws: int = MAX_DRAWS,
     fill: bool = False,
+    usual_draws: int = MAX_DRAWS,
     sobol: bool = True,
     may_hasten: bool = True,
     mesh: Mesh | None = None,
@@ -178,6 +202,7 @@ def run(
         spent: Evaluations so far. A Python integer lets a run without a tolerance be planned exactly.
         max_draws: The most draws in this run.
         fill: Plan for exactly `max_draws`, though `spent` is not known. What the budget lacks is left out.
+        usual_draws: `draws_for` the tolerance, where that is traced here but known to the caller.
         sobol: False for independent draws.
         may_hasten: False for a proposal that runs much slower when compiled in haste.
         mesh: From `as_mesh`.
@@ -190,6 +215,8 @@ def run(
         max(min(budget - spent if is_planned else budget, max_draws), MIN_DRAWS),
         max(proposal.layout.size, output.size),
         fill=fill,
+        lanes=max((function.lanes for function in _functions(integrand)), default=1),
+        usual_draws=min(usual_draws, draws_for(goal.tol), draws_for(goal.rtol)),
         sobol=sobol,
         devices=1 if mesh is None else mesh.size,
     )

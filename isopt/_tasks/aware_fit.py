@@ -14,19 +14,19 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from isopt._adaptation.effort import min_budget
-from isopt._adaptation.fit import fit_target
-from isopt._adaptation.refine import as_search
-from isopt._adaptation.target import Target
 from isopt._core import scalars
 from isopt._core.control import always, compiled, is_eager
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, real_dtype, take
+from isopt._core.report import FitReport, Info
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine
 from isopt._sampling.parts import Part, Units, pilot
 from isopt._sampling.weighted import Weighted
+from isopt.fitting._density.modes import min_budget
+from isopt.fitting._density.recipes import FitOptions, fit_target
+from isopt.fitting._target import Target
 from isopt.optimal._optimum import Pieces, log_hypot
 from isopt.proposals._base import Proposal
 from isopt.proposals._defensive import defend
@@ -72,6 +72,7 @@ class Fitted(NamedTuple):
     proposals: list[Proposal]  # one for each of `parts_for`
     status: Any
     spent: Any
+    report: FitReport | None = None
 
 
 def fit_proposals(
@@ -80,12 +81,11 @@ def fit_proposals(
     start: Any,
     num_proposals: int,
     log_z: Array | None,
+    options: FitOptions,
     *,
     tol: Any,
     budget: int,
-    search: tuple[Any, Any, Any],
     mesh: Mesh | None,
-    progress: bool,
 ) -> Fitted:
     """Fit with up to 0.4 of the budget. `num_proposals=0` follows the targets, and ignores f."""
     shape, dtype = (problem.num_targets, problem.num_outputs), real_dtype()
@@ -109,18 +109,10 @@ def fit_proposals(
             f"max_evaluations={budget:,} is too small to fit these proposals. Allow at least {least:,}, "
             "or pass them as proposal."
         )
-    options = as_search(target(units, whole), budget // portions, *search)
 
     def fit_one(key: Array, aim: Target) -> Estimate:
         return fit_target(
-            key,
-            aim,
-            start,
-            problem.layout,
-            tol=tol,
-            budget=budget // portions,
-            search=options,
-            progress=progress,
+            key, aim, start, problem.layout, tol=tol, budget=budget // portions, options=options
         )
 
     def fit_all(units: Units, parts: Sequence[Part]) -> list[Estimate]:
@@ -160,4 +152,6 @@ def fit_proposals(
     # The streams judge the weights themselves. Only the search can tell these.
     statuses = [jnp.where(trial.status == Status.IMPROPER, trial.status, 0) for trial in trials]
     status = combine(*statuses, jnp.where(first.status == Status.MANY_MODES, first.status, 0))
-    return Fitted(proposals, status, sum(trial.num_evaluations for trial in trials) + sum(pilots))
+    report = sum((trial.fit_report or FitReport() for trial in trials), FitReport())
+    report = FitReport(report.stages) + Info("pilot", sum(pilots), runs=len(pilots))
+    return Fitted(proposals, status, report.evaluations, report)

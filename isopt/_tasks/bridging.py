@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isopt._adaptation.target import Target
 from isopt._core import scalars
 from isopt._core.audit import Audit
 from isopt._core.control import compiled, held_fixed
@@ -28,6 +27,7 @@ from isopt.fitting import Budget, FitReport, ShrinkageNormal
 from isopt.fitting._draws import DrawsProblem, Sample
 from isopt.fitting._from_draws import GOOD_ENOUGH
 from isopt.fitting._method import Method
+from isopt.fitting._target import Target
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import Proposal
 

@@ -5,20 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from isopt._adaptation.effort import Search
-from isopt._adaptation.fit import DEFAULT_BUDGET, MAX_MODES, as_start
-from isopt._adaptation.refine import as_search, refine
-from isopt._adaptation.target import Target
+from isopt._core.audit import Errors, bounds_audit, finalize
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance
-from isopt._core.control import is_concrete, staged
 from isopt._core.devices import as_mesh
 from isopt._core.function import stage_scalar
-from isopt._core.layout import Layout
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
@@ -26,82 +20,15 @@ from isopt._core.status import Status
 from isopt._sampling.judge import Goal
 from isopt._sampling.replay import with_derivatives
 from isopt._sampling.standard import as_log_z
-from isopt._sampling.stream import as_budget, run, stream
+from isopt._sampling.stream import as_budget, run
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._tasks import aware
 from isopt._tasks.aware_fit import Fitted, fit_proposals, parts_for
-from isopt.proposals._base import Proposal
-
-
-@staged("layout", "output", "num_starts", "max_modes", "budget", "sobol", "mesh", "progress")
-def _fit_and_stream(
-    key: Array,
-    integrand: Weighted,
-    start: Array,
-    spread: Any,
-    tol: Any,
-    *,
-    layout: Layout,
-    output: Layout,
-    num_starts: int,
-    max_modes: int,
-    budget: int,
-    sobol: bool,
-    mesh: Mesh | None,
-    progress: bool,
-) -> Estimate:
-    def attempt(key: Array, proposal: Proposal, goal: Goal, spent: Any) -> Any:
-        return run(
-            key,
-            proposal,
-            integrand,
-            output,
-            goal,
-            budget,
-            spent=spent,
-            sobol=sobol,
-            mesh=mesh,
-            progress=progress,
-        )
-
-    target, search = (
-        Target(integrand.log_density.on(mesh), integrand.box),
-        Search(num_starts, spread, max_modes),
-    )
-    outcome = refine(
-        key, target, start, layout, attempt, search=search, tol=tol, budget=budget, progress=progress
-    )
-    return with_derivatives(*outcome, integrand, output)
-
-
-def _plain(
-    key: Array,
-    log_density: Any,
-    f: Any,
-    args: tuple[Any, ...],
-    layout: Layout,
-    box: Box | None,
-    start: Any,
-    given: list[Proposal] | None,
-    search: tuple[Any, Any, Any],
-    *,
-    tol: Any,
-    budget: int,
-    **options: Any,
-) -> Estimate:
-    """The self-normalised estimate from one proposal that follows π."""
-    density, (values, output) = stage_scalar(log_density, layout, args), stage_values(f, layout, args)
-    integrand = Weighted(density, values, box)
-    if given is not None:
-        return stream(key, given[0], integrand, output, Goal(tol), budget, **options)
-    num_starts, spread, max_modes = as_search(Target(density, box), budget, *search)
-    shapes: dict[str, Any] = {
-        "layout": layout,
-        "output": output,
-        "num_starts": num_starts,
-        "max_modes": max_modes,
-    }
-    return _fit_and_stream(key, integrand, start, spread, tol, budget=budget, **shapes, **options)
+from isopt.fitting._density.modes import MAX_MODES
+from isopt.fitting._density.recipes import FitOptions, fit_and_run
+from isopt.fitting._method import refuse_method
+from isopt.fitting._stage import DEFAULT_BUDGET, Stage, as_start
+from isopt.fitting._target import Target
 
 
 def estimate(
@@ -123,7 +50,8 @@ def estimate(
     num_starts: int | None = None,
     spread: float = 1.0,
     max_modes: int = MAX_MODES,
-    mesh: Any = None,
+    method: str | Stage = "auto",
+    mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Estimate:
     """Estimate E[f] under an unnormalised density π, and log Z = log ∫π.
@@ -159,6 +87,7 @@ def estimate(
         num_starts: See `isopt.fit`.
         spread: See `isopt.fit`.
         max_modes: See `isopt.fit`.
+        method: "auto", "gaussian", "flow" or a stage. See `isopt.fit`.
         mesh: A `jax.sharding.Mesh` whose devices share the draws.
         progress: Whether to show a progress line.
 
@@ -173,38 +102,76 @@ def estimate(
         Owen (2013), Monte Carlo theory, methods and examples, chapters 9 and 17.
         Rainforth, Goliński, Wood and Zaidi (2020), Target-aware Bayesian inference.
     """
-    key, tol, budget, mesh = as_key(key), as_tolerance("tol", tol), as_budget(max_evaluations), as_mesh(mesh)
-    if proposal is None and init is None:
-        raise ValueError("Give init, the structure of a point (zeros will do), or else a proposal.")
-    count = (
-        3 * target_aware if isinstance(target_aware, bool) else as_count("target_aware", target_aware, 0, 3)
-    )
+    key = as_key(key)
+    tol = as_tolerance("tol", tol)
+    budget = as_budget(max_evaluations)
+    mesh = as_mesh(mesh)
+    options = FitOptions(method, num_starts, spread, max_modes, progress)
+    is_flag = isinstance(target_aware, bool)
+    num_proposals = 3 * target_aware if is_flag else as_count("target_aware", target_aware, 0, 3)
     is_batch = several_targets or aware.is_list(log_density)
-    is_plain = not (count or is_batch or log_z is not None)
-    if proposal is None:
-        given, (layout, start) = None, as_start(init)
+    given = start = None
+    if proposal is not None:
+        refuse_method(method)
+        given = aware.as_proposals(proposal, len(parts_for(num_proposals, log_z is not None)))
+        layout = given[0].layout
+    elif init is not None:
+        layout, start = as_start(init)
     else:
-        given = aware.as_proposals(proposal, len(parts_for(count, log_z is not None)))
-        layout, start = given[0].layout, None
-    box, search = Box.of(layout, lower, upper), (num_starts, spread, max_modes)
-    options: dict[str, Any] = {"tol": tol, "budget": budget, "mesh": mesh, "progress": progress}
-    if is_plain:
-        result = _plain(key, log_density, f, args, layout, box, start, given, search, sobol=sobol, **options)
-    else:
+        raise ValueError("Give init, the structure of a point (zeros will do), or else a proposal.")
+    box = Box.of(layout, lower, upper)
+
+    if num_proposals or is_batch or log_z is not None:
         as_budget(budget, aware.MIN_BUDGET)
         problem, output = aware.as_problem(log_density, f, layout, args, box, several_targets)
         log_z = as_log_z(log_z, problem.num_targets)
         fit_key, key = jax.random.split(key)
         if given is None:
-            fitted = fit_proposals(fit_key, problem, start, count, log_z, search=search, **options)
+            fitted = fit_proposals(
+                fit_key, problem, start, num_proposals, log_z, options, tol=tol, budget=budget, mesh=mesh
+            )
         else:
             fitted = Fitted(given, Status.OK, 0)
         result = aware.stream_parts(
-            key, problem, output, fitted, count, log_z, is_batch=is_batch, sobol=sobol, **options
+            key,
+            problem,
+            output,
+            fitted,
+            num_proposals,
+            log_z,
+            is_batch=is_batch,
+            sobol=sobol,
+            tol=tol,
+            budget=budget,
+            mesh=mesh,
+            progress=progress,
         )
+        result = finalize(result, bounds_audit(box), Errors(), fitted.report)
+    else:
+        values, output = stage_values(f, layout, args)  # type: ignore[arg-type]
+        integrand = Weighted(stage_scalar(log_density, layout, args), values, box)  # type: ignore[arg-type]
+        if given is None:
+            assert start is not None
+            target = Target(integrand.log_density.on(mesh), box)
+            result, record = fit_and_run(
+                key,
+                target,
+                start,
+                layout,
+                options,
+                integrand=integrand,
+                output=output,
+                tol=tol,
+                budget=budget,
+                sobol=sobol,
+            )
+        else:
+            result, record = run(
+                key, given[0], integrand, output, Goal(tol), budget, sobol=sobol, mesh=mesh, progress=progress
+            )
+            result = finalize(result, bounds_audit(box), record.allowed)
+        result = with_derivatives(result, record, integrand, output)
     if proposal is not None:
         result = dataclasses.replace(result, proposal=proposal)
-    if box is not None and not is_concrete(box):
-        result = dataclasses.replace(result, status=jnp.where(box.is_valid, result.status, Status.BAD_BOUNDS))
     report(progress, "done", result.num_evaluations)
     return result._warn()

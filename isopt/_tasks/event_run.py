@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from isopt._adaptation.target import Target
 from isopt._core import scalars
 from isopt._core.audit import Audit
 from isopt._core.control import held_fixed, is_concrete
@@ -31,6 +30,7 @@ from isopt.fitting._rare.density import fit_density
 from isopt.fitting._rare.findings import findings
 from isopt.fitting._rare.problem import EventProblem
 from isopt.fitting._stage import Budget, State
+from isopt.fitting._target import Target
 from isopt.proposals._base import Proposal
 from isopt.proposals._charted import Charted
 from isopt.proposals._patches import Patches, Table

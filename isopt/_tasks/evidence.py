@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from isopt._adaptation.target import Target
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import is_concrete
@@ -27,6 +26,7 @@ from isopt._tasks.bridging import Settings, fit_and_bridge
 from isopt._weights.inputs import as_draws
 from isopt.fitting import Stage, chain, from_draws
 from isopt.fitting._method import as_method
+from isopt.fitting._target import Target
 from isopt.proposals._flow import MAX_DENSE_DIM
 
 _MIN_DRAWS = 64

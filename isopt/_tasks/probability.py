@@ -12,8 +12,6 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from isopt._adaptation.fit import as_start
-from isopt._adaptation.target import Target
 from isopt._core import scalars
 from isopt._core.audit import Audit, Errors, finalize
 from isopt._core.box import Box
@@ -40,7 +38,8 @@ from isopt.fitting._rare.cross_entropy import CrossEntropy
 from isopt.fitting._rare.density import least_budget
 from isopt.fitting._rare.design_points import DesignPointSearch
 from isopt.fitting._rare.recipe import rare_event
-from isopt.fitting._stage import Stage
+from isopt.fitting._stage import Stage, as_start
+from isopt.fitting._target import Target
 from isopt.proposals._base import standard_normal
 from isopt.proposals._foreign import as_proposal
 from isopt.proposals._patches import BLOCK

@@ -11,8 +11,6 @@ import optax
 from jax import Array
 
 from isopt._adaptation.adapt import as_optimizer, optimizer_fingerprint
-from isopt._adaptation.fit import fit_target
-from isopt._adaptation.target import Target
 from isopt._core.arrays import as_tree
 from isopt._core.checks import as_count, as_key, as_tolerance, check_finite
 from isopt._core.control import is_concrete, is_eager, repeat_while
@@ -23,6 +21,8 @@ from isopt._core.status import Status, combine, first_failure
 from isopt.ebm._family import Draws, Family, as_num_samples, as_parameters, count_of
 from isopt.ebm._partition import FIT_TOL, fit_failure
 from isopt.ebm._round import Objective, Settings, one_round
+from isopt.fitting._density.recipes import fit_target
+from isopt.fitting._target import Target
 from isopt.proposals._base import Proposal
 from isopt.proposals._foreign import as_proposal
 

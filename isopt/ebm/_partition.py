@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._adaptation.fit import as_start, fit_target
-from isopt._adaptation.target import Target
 from isopt._core.checks import as_key
 from isopt._core.control import compiled, is_concrete, is_eager
 from isopt._core.function import stage_scalar
@@ -19,6 +17,9 @@ from isopt._core.pytrees import PyTree, finite_or, real_dtype, take
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure, warn_unless_ok
 from isopt.ebm._family import Draws, Family, as_num_samples, as_parameters, count_of, log_mean
+from isopt.fitting._density.recipes import fit_target
+from isopt.fitting._stage import as_start
+from isopt.fitting._target import Target
 from isopt.proposals._base import Proposal
 from isopt.proposals._foreign import as_proposal
 

@@ -7,6 +7,14 @@ make stages of stages. Pass any stage as `method=` to `fit`, `estimate`, `integr
 
 from isopt._core.report import FitReport, Info
 from isopt.fitting._combinators import best_of, chain, outside_jit, until, when
+from isopt.fitting._density.annealing import Annealing
+from isopt.fitting._density.flow import FlowTraining
+from isopt.fitting._density.gaussian import GaussianVI
+from isopt.fitting._density.lbfgs import LBFGS
+from isopt.fitting._density.missed_mass import MissedMass
+from isopt.fitting._density.modes import ModeSearch
+from isopt.fitting._density.recipes import density_recipe
+from isopt.fitting._density.refinement import Refinement
 from isopt.fitting._flow_regression import FlowRegression
 from isopt.fitting._from_draws import from_draws
 from isopt.fitting._greedy_em import GreedyEM
@@ -26,19 +34,26 @@ from isopt.fitting._shrinkage import ShrinkageNormal
 from isopt.fitting._stage import Budget, Problem, Stage, State, is_done, is_unfinished
 
 __all__ = [
+    "LBFGS",
+    "Annealing",
     "Budget",
     "ChiSquareDescent",
     "CrossEntropy",
     "DesignPointSearch",
     "FitReport",
     "FlowRegression",
+    "FlowTraining",
+    "GaussianVI",
     "GreedyEM",
     "Info",
+    "MissedMass",
     "MixtureEM",
+    "ModeSearch",
     "PeakSearch",
     "Pilot",
     "Problem",
     "RaySearch",
+    "Refinement",
     "ShrinkageNormal",
     "Stage",
     "State",
@@ -48,6 +63,7 @@ __all__ = [
     "Vegas",
     "best_of",
     "chain",
+    "density_recipe",
     "from_draws",
     "from_realisations",
     "integral_recipe",

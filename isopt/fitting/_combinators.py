@@ -196,6 +196,11 @@ class OutsideJit:
         return run(self.stage, key, problem, state, budget) if control.is_eager() else (state, FitReport())
 
 
+def holds_outside_jit(condition: Condition, problem: Problem, state: State, budget: Budget) -> Scalar:
+    """Whether `outside_jit(when(condition, ...))` would run its stage."""
+    return scalars.flag(control.is_eager() and condition(problem, state, budget))
+
+
 def _checked(*stages: Stage) -> tuple[Stage, ...]:
     for stage in stages:
         if isinstance(stage, type):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 
 from jax import Array
 
+from isopt._core.callbacks import explained_failures
 from isopt._core.checks import check_choice
 from isopt._core.report import FitReport
 from isopt.fitting._combinators import chain, run
@@ -35,7 +36,8 @@ class Method:
     signature: object
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, FitReport]:
-        return run(self.stage, key, problem, state, budget)
+        with explained_failures():
+            return run(self.stage, key, problem, state, budget)
 
 
 def as_method(method: str | Stage, recipes: Mapping[str, Callable[[], Stage]]) -> Method:
@@ -45,3 +47,9 @@ def as_method(method: str | Stage, recipes: Mapping[str, Callable[[], Stage]]) -
         method = recipes[method]()
     chain(method)  # which checks it
     return Method(method, _signature(method))
+
+
+def refuse_method(method: str | Stage) -> None:
+    """A given proposal is used as it is, so a method would be ignored in silence."""
+    if not (isinstance(method, str) and method == "auto"):
+        raise ValueError("Give either a proposal, which is used as it is, or a method to fit one, not both.")

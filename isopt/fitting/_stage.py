@@ -9,7 +9,8 @@ from jax import Array
 
 from isopt._core import scalars
 from isopt._core.box import Box
-from isopt._core.layout import Layout
+from isopt._core.checks import check_finite
+from isopt._core.layout import Layout, point_layout
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, pytree, static
 from isopt._core.report import FitReport, Info
@@ -18,6 +19,16 @@ from isopt.proposals._base import Proposal
 from isopt.proposals._bounded import Bounded, relabelled
 
 P = TypeVar("P", bound="Problem")
+
+DEFAULT_BUDGET = 20_000_000
+
+
+def as_start(init: PyTree) -> tuple[Layout, Array]:
+    """The layout of a user's `init`, and its vector."""
+    layout = point_layout(init, "init")
+    start = layout.ravel(init, "init")
+    check_finite("init", start)
+    return layout, start
 
 
 @pytree

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._adaptation.fit import DEFAULT_BUDGET
 from isopt._core.audit import finalize
 from isopt._core.box import Box
 from isopt._core.checks import as_key, as_tolerance
@@ -27,6 +26,7 @@ from isopt._sampling.source import MIN_DRAWS
 from isopt._sampling.standard import allowed_errors, as_log_z, expectation, rounding_of, values_where_weighted
 from isopt._sampling.stream import as_budget, stream
 from isopt._sampling.weighted import Weighted, stage_values
+from isopt.fitting._stage import DEFAULT_BUDGET
 from isopt.mis._audit import NUM_PROBES, NUM_WITNESSES, blind_spots, gaps, matters, verdict
 from isopt.mis._design import Design, as_bank
 from isopt.proposals._base import Proposal

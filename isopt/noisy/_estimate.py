@@ -9,8 +9,6 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from isopt._adaptation.fit import DEFAULT_BUDGET, as_start
-from isopt._adaptation.target import Target
 from isopt._core import scalars
 from isopt._core.audit import Audit, finalize
 from isopt._core.box import Box
@@ -30,6 +28,8 @@ from isopt._sampling.stream import as_budget, run
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._weights.estimators import weight_status
 from isopt.fitting import FitReport, Stage
+from isopt.fitting._stage import DEFAULT_BUDGET, as_start
+from isopt.fitting._target import Target
 from isopt.noisy._learn import Fitted, fit_noisy, stage_noisy
 from isopt.proposals._base import Proposal
 from isopt.proposals._foreign import as_given, as_proposal

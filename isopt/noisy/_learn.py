@@ -17,8 +17,6 @@ from jax.tree_util import Partial
 from isopt import optimal
 from isopt._adaptation import gradients
 from isopt._adaptation.adapt import Adaptation, adapt_to, as_optimizer
-from isopt._adaptation.fit import DEFAULT_BUDGET, as_start
-from isopt._adaptation.target import Target, unconstrained_start
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance, check_finite
 from isopt._core.control import always, compiled, held_fixed
@@ -32,6 +30,8 @@ from isopt._sampling.stream import as_budget
 from isopt.fitting import Budget, FitReport, Stage, State, from_realisations
 from isopt.fitting._method import Method, as_method
 from isopt.fitting._noisy import NoisyProblem, least_batch
+from isopt.fitting._stage import DEFAULT_BUDGET, as_start
+from isopt.fitting._target import Target, unconstrained_start
 from isopt.optimal._optimum import as_node
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import Proposal

@@ -8,8 +8,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from isopt._adaptation.fit import DEFAULT_BUDGET, as_start, fit_target
-from isopt._adaptation.target import Target
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
@@ -23,6 +21,9 @@ from isopt._sampling.source import MAX_DRAWS, MIN_DRAWS
 from isopt._sampling.stream import run, stream
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._weights.estimators import with_rounding
+from isopt.fitting._density.recipes import fit_target
+from isopt.fitting._stage import DEFAULT_BUDGET, as_start
+from isopt.fitting._target import Target
 from isopt.optimal._optimum import Optimum, PointFn, log_hypot, mean_and_variance
 from isopt.proposals._base import Proposal, ProposalLike
 from isopt.proposals._foreign import as_proposal

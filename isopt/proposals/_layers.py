@@ -109,6 +109,8 @@ class Couplings:
             x = (x - shift) * jnp.exp(-log_scale) if reverse else x * jnp.exp(log_scale) + shift
             return (x, log_det + log_scale.sum(0)), None
 
+        # Recomputing a layer compiles to fewer kernels than storing its parts for the backward pass.
+        layer = jax.checkpoint(layer, prevent_cse=False)
         return jax.lax.scan(layer, (x, jnp.zeros(x.shape[1])), (inner, biases, outer), reverse=reverse)[0]
 
     def forward(self, z: Array) -> tuple[Array, Array]:

@@ -71,6 +71,7 @@ class Mixture(Proposal):
             def step(state: T, item: tuple[Proposal, Array], visit: Any = visit) -> tuple[T, None]:
                 return when(weights[item[1]] != 0, lambda: visit(state, *item), state), None
 
+            step = jax.checkpoint(step, prevent_cse=False)  # or each part of each component is stored
             state, _ = jax.lax.scan(step, state, (group, start + jnp.arange(size)))
             start += size
         return state

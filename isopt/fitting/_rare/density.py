@@ -5,21 +5,19 @@ from typing import NamedTuple
 
 from jax import Array
 
-from isopt._adaptation import effort
-from isopt._adaptation.fit import MAX_MODES
-from isopt._adaptation.modes import find_modes
-from isopt._adaptation.target import Target
 from isopt._core import scalars
 from isopt._core.keys import subkey
 from isopt._core.report import FitReport, Info
 from isopt._core.scalars import Scalar
 from isopt.fitting._combinators import run, when
+from isopt.fitting._density.modes import MAX_MODES, ModeSearch, affordable_starts, find_modes, min_budget
 from isopt.fitting._rare.cross_entropy import CrossEntropy
 from isopt.fitting._rare.defence import Defence
 from isopt.fitting._rare.problem import EventProblem
 from isopt.fitting._rare.regions import Regions
 from isopt.fitting._rare.transform import MarginalTransform
 from isopt.fitting._stage import Budget, State, is_unfinished
+from isopt.fitting._target import Target
 from isopt.proposals._base import Proposal
 from isopt.proposals._patches import Patches
 
@@ -33,15 +31,15 @@ class Density(NamedTuple):
 
 def least_budget(target: Target) -> int:
     """The least `max_evaluations` of which an eighth pays for the modes, and another for the transform."""
-    return max(4 * effort.min_budget(target), 1000 * -(-8 * MarginalTransform().cost(target.dim, 0) // 1000))
+    return max(4 * min_budget(target), 1000 * -(-8 * MarginalTransform().cost(target.dim, 0) // 1000))
 
 
 def fit_density(key: Array, problem: EventProblem, target: Target, start: Array, budget: Budget) -> Density:
     """Find the modes, transform the marginals, and cover by cross-entropy what the transform leaves."""
     problem._show("finding modes", budget)
-    starts = effort.affordable_starts(target, budget.total // 8)
+    starts = affordable_starts(target, budget.total // 8)
     funds = scalars.real(budget.total / 8)
-    modes = find_modes(subkey(key, 0), target, start, scalars.real(1), funds, starts, MAX_MODES)
+    modes = find_modes(subkey(key, 0), target, start, scalars.real(1), funds, ModeSearch(starts, MAX_MODES))
     report = FitReport() + Info("modes", modes.spent, {"modes": modes.num_modes})
 
     marginals = MarginalTransform()

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._adaptation.target import Target
 from isopt._core.function import Function
 from isopt._core.pytrees import pytree, real_dtype
 from isopt._core.scalars import Scalar
 from isopt.fitting._stage import Problem
+from isopt.fitting._target import Target
 from isopt.proposals._base import standard_normal
 from isopt.proposals._charted import Chart
 from isopt.proposals._patches import Table

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from isopt._adaptation.modes import Modes
-from isopt._adaptation.target import Target
 from isopt._core.control import always, compiled
 from isopt._core.pytrees import epsilon, finite_or, real_dtype, select, take
+from isopt.fitting._density.modes import Modes
 from isopt.fitting._rare.regions import Places
+from isopt.fitting._target import Target
 from isopt.proposals._affine import Affine
 from isopt.proposals._charted import NUM_KNOTS, REACH, Chart
 from isopt.proposals._mixture import UNUSED

@@ -1,18 +1,28 @@
 """A user's density as fitting sees it: over all of space, and with a slope even if it has no gradient."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.box import Box
 from isopt._core.function import Function
-from isopt._core.pytrees import epsilon, finite_or, pytree, static
+from isopt._core.pytrees import epsilon, finite_or, matmul, pytree, static
 
-_CHEAP_WORK = 50_000
+
+class Evaluation(NamedTuple):
+    """A value that is not finite has become −inf, with a slope of 0. Other slopes may be NaN."""
+
+    values: Array
+    slopes: Array
+    is_invalid: Array  # whether a value was NaN or +inf
 
 
 @pytree
 class Target:
+    """log π(x(y)) + log |dx/dy|, on rows y."""
+
     function: Function
     box: Box | None
     use_differences: bool = static(default=False, kw_only=True)  # for a gradient that exists, but is NaN
@@ -33,7 +43,7 @@ class Target:
     @property
     def is_cheap(self) -> bool:
         """Whether fitting runs in less time than it compiles."""
-        return self.function.program.work < _CHEAP_WORK
+        return self.function.program.work < 50_000
 
     def __call__(self, y: Array, key: Array | None = None) -> Array:
         if self.box is None:
@@ -44,26 +54,32 @@ class Target:
     def unconstrain(self, x: Array) -> Array:
         return unconstrained_start(self.box, x)
 
-    def value_and_slope(self, y: Array, factor: Array, reach: Array) -> tuple[Array, Array]:
+    def evaluate(self, y: Array, factor: Array, reach: Array) -> Evaluation:
         """Values, and slopes along the columns of `factor`, which is a vector if diagonal.
 
         Without a gradient, central differences over `reach` times those columns stand in.
-        A value that is not finite becomes −inf, with a slope of 0. Other slopes may be NaN.
         """
         if self.has_gradient:
-            values, pull = jax.vjp(self, y)
-            slopes = apply(factor.T, pull(jnp.ones_like(values))[0])
+            raw, pull = jax.vjp(self, y)
+            slopes = apply(factor.T, pull(jnp.ones_like(raw))[0])
         else:
-            dim, count = y.shape
-            matrix = jnp.diag(factor) if factor.ndim == 1 else factor
-            least = 30 * epsilon() * jnp.abs(y) / jnp.abs(matrix).max(1, keepdims=True)
-            reach = jnp.maximum(reach, least)
-            moves = matrix[:, :, None] * reach
-            stencil = y[:, None] + jnp.concatenate([jnp.zeros((dim, 1, count)), moves, -moves], axis=1)
-            found = self(stencil.reshape(dim, -1)).reshape(-1, count)
-            values, slopes = found[0], finite_or((found[1 : dim + 1] - found[dim + 1 :]) / (2 * reach), 0)
-        values = finite_or(values, -jnp.inf)
-        return values, jnp.where(values > -jnp.inf, jnp.clip(slopes, -1e17, 1e17), 0)
+            raw, slopes = self._central_differences(y, factor, reach)
+        values = finite_or(raw, -jnp.inf)
+        slopes = jnp.clip(slopes, -1e17, 1e17)  # so that their squares are finite
+        return Evaluation(values, jnp.where(values > -jnp.inf, slopes, 0), values != raw)
+
+    def value_and_slope(self, y: Array, factor: Array, reach: Array) -> tuple[Array, Array]:
+        return self.evaluate(y, factor, reach)[:2]
+
+    def _central_differences(self, y: Array, factor: Array, reach: Array) -> tuple[Array, Array]:
+        dim, count = y.shape
+        matrix = jnp.diag(factor) if factor.ndim == 1 else factor
+        resolvable = 30 * epsilon() * jnp.abs(y) / jnp.abs(matrix).max(1, keepdims=True)
+        reach = jnp.maximum(reach, resolvable)
+        moves = matrix[:, :, None] * reach
+        stencil = y[:, None] + jnp.concatenate([jnp.zeros((dim, 1, count)), moves, -moves], axis=1)
+        found = self(stencil.reshape(dim, -1)).reshape(-1, count)
+        return found[0], finite_or((found[1 : dim + 1] - found[dim + 1 :]) / (2 * reach), 0)
 
 
 def unconstrained_start(box: Box | None, x: Array) -> Array:
@@ -76,4 +92,4 @@ def unconstrained_start(box: Box | None, x: Array) -> Array:
 
 def apply(factor: Array, z: Array) -> Array:
     """A matrix, or a diagonal given as a vector, times rows."""
-    return factor[:, None] * z if factor.ndim == 1 else jnp.matmul(factor, z, precision="highest")
+    return factor[:, None] * z if factor.ndim == 1 else matmul(factor, z)

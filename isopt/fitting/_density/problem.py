@@ -1,0 +1,35 @@
+"""The problem of `fit` and `estimate`."""
+
+from jax import Array
+
+from isopt._core.layout import Layout
+from isopt._core.pytrees import pytree, static
+from isopt._core.scalars import Scalar
+from isopt._sampling.source import MAX_DRAWS
+from isopt._sampling.weighted import Weighted
+from isopt.fitting._stage import Problem
+from isopt.fitting._target import Target
+
+
+@pytree
+class DensityProblem(Problem):
+    """A density, the run that its proposal is for, and the user's options of the search."""
+
+    target: Target
+    start: Array  # the user's `init`, inside the bounds
+    tol: Scalar
+    spread: Scalar
+    integrand: Weighted
+    output: Layout = static()
+    num_starts: int | None = static()
+    max_modes: int = static()
+    max_draws: int = static(default=MAX_DRAWS)
+    usual_draws: int = static(default=MAX_DRAWS)  # see `stream.draws_for`
+    sobol: bool = static(default=True)
+
+    @property
+    def init(self) -> Array:
+        return self.target.unconstrain(self.start)
+
+    def _log_density(self, rows: Array) -> Array:
+        return self.target(rows)

@@ -1,0 +1,155 @@
+"""The recipes of `fit` and `estimate`, and how one is run."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+
+from isopt._core import scalars
+from isopt._core.audit import Audit, bounds_audit, finalize
+from isopt._core.checks import as_count, as_real, check_finite
+from isopt._core.control import held_fixed
+from isopt._core.keys import subkey
+from isopt._core.layout import Layout
+from isopt._core.pytrees import real_dtype
+from isopt._core.result import Estimate
+from isopt._core.scalars import Scalar
+from isopt._sampling import stream
+from isopt._sampling.replay import Record
+from isopt._sampling.weighted import Weighted
+from isopt.fitting._combinators import Chain, chain, outside_jit, when
+from isopt.fitting._density.flow import FlowTraining
+from isopt.fitting._density.modes import MAX_MODES, ModeSearch, found_no_slope, min_budget
+from isopt.fitting._density.problem import DensityProblem
+from isopt.fitting._density.refinement import Refinement
+from isopt.fitting._method import Method, as_method
+from isopt.fitting._stage import DEFAULT_BUDGET, Budget, Stage, State
+from isopt.fitting._target import Target
+from isopt.proposals._affine import Affine
+from isopt.proposals._flow import Flow, safe_tails
+
+
+def gaussian() -> Stage:
+    """`method="gaussian"` of `fit` and `estimate`: a normal for each mode, and little to compile."""
+    return chain(ModeSearch(), outside_jit(when(found_no_slope, ModeSearch(use_differences=True))))
+
+
+def density_recipe() -> Stage:
+    """`method="auto"` of `fit` and `estimate`: normals, then flows on them for as long as that pays."""
+    return chain(gaussian(), Refinement())
+
+
+def flow() -> Stage:
+    """`method="flow"` of `fit` and `estimate`: as "auto", but the flows are trained at least once."""
+    return chain(gaussian(), Refinement(FlowTraining(min_rounds=1)))
+
+
+RECIPES: dict[str, Callable[[], Stage]] = {"auto": density_recipe, "gaussian": gaussian, "flow": flow}
+
+
+@dataclasses.dataclass(frozen=True)
+class FitOptions:
+    """A user's options of a fit, as given."""
+
+    method: str | Stage = "auto"
+    num_starts: int | None = None
+    spread: Scalar = 1.0
+    max_modes: int = MAX_MODES
+    progress: bool = False
+
+
+def _ends_in_a_run(stage: Stage) -> bool:
+    if isinstance(stage, Chain) and stage.stages:
+        return _ends_in_a_run(stage.stages[-1])
+    return isinstance(stage, Refinement)
+
+
+@held_fixed("method", "total")
+def _solve(key: Array, problem: DensityProblem, *, method: Method, total: int) -> tuple[Estimate, Record]:
+    zeros = np.zeros(problem.dim, real_dtype())
+    tails = scalars.real(safe_tails(problem.dim))
+    centre = problem.start if problem.box is None else zeros
+    state = State(Flow(None, Affine(centre, zeros, None), tails, None, problem.layout))  # type: ignore[arg-type]
+    budget = Budget.of(total, share=0.5)
+    state, report = method(subkey(key, 0), problem, state, budget)
+    if not _ends_in_a_run(method.stage):
+        state, info = Refinement(training=None)(
+            subkey(key, 1), problem, state, budget.spend(report.evaluations)
+        )
+        report += info
+    run = state.notes["run"]
+    audits = [*bounds_audit(problem.box), Audit("search", status=state.status), *run.audits]
+    result = finalize(run.result, audits, run.record.allowed, report)
+    return dataclasses.replace(result, proposal=run.record.source.proposal), run.record
+
+
+def fit_and_run(
+    key: Array,
+    target: Target,
+    start: Array,
+    layout: Layout,
+    options: FitOptions,
+    *,
+    integrand: Weighted,
+    output: Layout,
+    tol: Scalar,
+    budget: int,
+    max_draws: int = stream.MAX_DRAWS,
+    sobol: bool = True,
+) -> tuple[Estimate, Record]:
+    """Fit with up to half of the budget, then run. The result holds the proposal, and has no derivatives."""
+    method = as_method(options.method, RECIPES)
+    if budget < (least := min_budget(target)):
+        raise ValueError(
+            f"max_evaluations={budget:,} is too small to fit a proposal in {target.dim} dimensions. "
+            f"Allow at least {least:,}, or pass a proposal."
+        )
+    spread = as_real("spread", options.spread)
+    if spread.shape != ():
+        raise ValueError(f"spread must be one number, but has shape {spread.shape}.")
+    check_finite("spread", spread, positive=True)
+    problem = DensityProblem(
+        box=target.box,
+        layout=layout,
+        progress=options.progress,
+        target=target,
+        start=start,
+        tol=scalars.real(tol),
+        spread=spread,
+        integrand=integrand,
+        output=output,
+        num_starts=None
+        if options.num_starts is None
+        else as_count("num_starts", options.num_starts, 1, 2**16),
+        max_modes=as_count("max_modes", options.max_modes, 1, 1024),
+        max_draws=max_draws,
+        usual_draws=stream.draws_for(tol),
+        sobol=sobol,
+    )
+    return _solve(key, problem, method=method, total=budget)
+
+
+def fit_target(
+    key: Array,
+    target: Target,
+    start: Array,
+    layout: Layout,
+    *,
+    tol: Scalar = 1e-3,
+    budget: int = DEFAULT_BUDGET,
+    options: FitOptions | None = None,
+) -> Estimate:
+    """`fit` for a staged density. It returns the last trial run, which holds the proposal."""
+    return fit_and_run(
+        key,
+        target,
+        start,
+        layout,
+        options or FitOptions(),
+        integrand=Weighted(target.function.on(None), None, target.box),
+        output=layout,
+        tol=tol,
+        budget=budget,
+        max_draws=min(2**16, budget // 10),
+    )[0]

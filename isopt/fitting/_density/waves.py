@@ -1,0 +1,266 @@
+"""The bookkeeping of the search for modes: where to start, which peak to fit next, and what to keep.
+
+No step here sees the density, so outside `jit` each is compiled once for all models of a size.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from isopt._core.box import Box
+from isopt._core.control import always, compiled
+from isopt._core.pytrees import pytree, real_dtype, select, static, take
+from isopt._core.scalars import Scalar
+from isopt._sampling.sobol import Sobol
+from isopt.fitting._density.gaussian import SMALL_DIM, Gaussian, GaussianVI
+from isopt.fitting._density.lbfgs import LBFGS, Peaks
+from isopt.fitting._target import apply, unconstrained_start
+from isopt.proposals._affine import Affine
+from isopt.proposals._base import normal_quantile
+from isopt.proposals._flow import MAX_DENSE_DIM
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+_UNIT_IS_DUE, _UNIT_WAS_TRIED = 1, 2
+
+
+@dataclasses.dataclass(frozen=True)
+class SearchOptions:
+    """The fields of `ModeSearch`, where they are explained."""
+
+    num_starts: int | None = None
+    max_modes: int | None = None
+    max_waves: int = 8
+    max_fruitless: int = 4
+    near: float = 2.5
+    far: float = 6.0
+    negligible: float = 18.0
+    neck_height: float = 5.0
+    blind_share: float = 0.1
+    weight_floor: float = 0.1
+    lbfgs: LBFGS = LBFGS()  # noqa: RUF009
+    gaussian: GaussianVI = GaussianVI()  # noqa: RUF009
+
+
+@pytree
+class Plan:
+    """What stays fixed in a search. Costs are the evaluations of one iteration."""
+
+    init: Array
+    spread: Scalar
+    budget: Scalar
+    lbfgs_cost: Scalar
+    gaussian_cost: Scalar
+    options: SearchOptions = static()
+
+
+class Search(NamedTuple):
+    """How far a search has come."""
+
+    found: Gaussian  # stacked; an empty place has no mass
+    origins: Array  # the peak that each came from
+    peaks: Peaks  # of the latest wave
+    frame: Array  # in which that wave climbed
+    is_open: Array  # which peaks await a normal
+    waves: Array
+    is_fruitful: Array  # whether the latest wave found a mode
+    fruitless: Array  # peaks in a row that added nothing
+    unit_trial: Array  # whether a unit normal at `init` is due, or was tried
+    lost_mass: Array  # the log mass of the heaviest mode for which there was no room
+    highest: Array  # of all peaks
+    spent: Array
+    goes_on: Array
+
+
+def _bookkeeping(fn: Callable[P, T]) -> Callable[P, T]:
+    return compiled(is_brief=always, is_trivial=lambda plan, *_: plan.init.size <= SMALL_DIM)(fn)
+
+
+def _norms(rows: Array) -> Array:
+    return jnp.sqrt((rows**2).sum(-2))
+
+
+def _affordable(funds: Array, cost: Array, most: int) -> Array:
+    return jnp.minimum(jnp.floor(funds / cost), most).astype(jnp.int32)
+
+
+def _wants_peak(plan: Plan, search: Search) -> Array:
+    # The first wave may be badly scaled, so only its best peak is trusted.
+    return search.is_open.any() & (search.waves > 1) & (search.fruitless < plan.options.max_fruitless)
+
+
+def _is_unfinished(plan: Plan, search: Search) -> Array:
+    # No slope leads to another piece of the support, so only many tries can find one.
+    has_edge = (search.found.has_edge & (search.found.log_mass > -jnp.inf)).any()
+    may_hide_more = search.is_fruitful | (has_edge & (search.spent < plan.options.blind_share * plan.budget))
+    wants_wave = (search.waves < 2) | may_hide_more
+    wants_wave &= search.waves < plan.options.max_waves
+    has_funds = plan.budget - search.spent >= 3 * jnp.maximum(plan.lbfgs_cost, plan.gaussian_cost)
+    return has_funds & ((search.unit_trial == _UNIT_IS_DUE) | _wants_peak(plan, search) | wants_wave)
+
+
+def _is_wave_due(plan: Plan, search: Search) -> Array:
+    return (search.unit_trial != _UNIT_IS_DUE) & ~_wants_peak(plan, search)
+
+
+@_bookkeeping
+def begin(plan: Plan, box: Box | None) -> tuple[Array, Search]:
+    """The first guess without its bounds, and the search before any wave."""
+    init = unconstrained_start(box, plan.init)
+    unit = Affine.identity(init.size, dense=init.size <= MAX_DENSE_DIM)
+    nothing = jnp.asarray(-jnp.inf, init.dtype)
+    no = jnp.array(False)
+    empty = Gaussian(dataclasses.replace(unit, shift=init), nothing, -nothing, has_edge=~no, has_invalid=no)
+    found, origins = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (plan.options.max_modes, *leaf.shape)), (empty, init)
+    )
+    points = jnp.zeros((init.size, plan.options.num_starts))
+    closed = points[0].astype(bool)
+    search = Search(
+        found=found,
+        origins=origins,
+        peaks=Peaks(points, points[0], points + 1, closed),
+        frame=unit.factor,
+        is_open=closed,
+        waves=jnp.int32(0),
+        is_fruitful=no,
+        fruitless=jnp.int32(0),
+        unit_trial=jnp.int32(0),
+        lost_mass=nothing,
+        highest=nothing,
+        spent=jnp.zeros(()),
+        goes_on=no,
+    )
+    return init, search._replace(goes_on=_is_unfinished(plan, search))
+
+
+@_bookkeeping
+def plan_wave(plan: Plan, search: Search, key: Array) -> tuple[Array, Array, Array, Array]:
+    """The starts, frame, seed and iterations of L-BFGS. It gets no iterations while a peak is waiting."""
+    dim, count = search.peaks.points.shape
+    best = take(search.found.affine, search.found.log_mass.argmax())
+    z = normal_quantile(Sobol.of(key, dim).points(search.waves, count))
+    # Consecutive Sobol points are balanced, so each radius gets starts in all directions.
+    lane = np.arange(count)[None]
+    offsets = np.array([1, 3, 10, 30], real_dtype())[lane * 4 // count] * z
+    first = plan.init[:, None] + plan.spread * offsets * (lane > 0)
+    around_init = plan.init[:, None] + plan.spread * 3 * offsets
+    around_best = best.shift[:, None] + apply(best.factor, 4 * offsets)
+    later = jnp.where(lane // max(count // 8, 1) % 2, around_best, around_init)
+    # The first wave's other peaks go on. A start exactly on its peak would learn nothing of its width.
+    nudged = search.peaks.points + apply(search.frame, 0.2 * search.peaks.scales * z)
+    starts = jnp.where(
+        search.waves == 0, first, jnp.where(search.is_open & (search.waves == 1), nudged, later)
+    )
+
+    seed = jax.random.key_data(key).ravel()[-1] + search.waves.astype(jnp.uint32)
+    iterations = _affordable(
+        0.4 * (plan.budget - search.spent), plan.lbfgs_cost, plan.options.lbfgs.max_iterations
+    )
+    return starts, best.factor, seed, _is_wave_due(plan, search) * iterations
+
+
+def _still_open(plan: Plan, search: Search) -> Array:
+    """The open peaks that no normal covers, and that may have mass."""
+    peaks, found = search.peaks, search.found
+    z = jax.vmap(Affine.inverse, (0, None))(found.affine, peaks.points)
+    origins = jax.vmap(Affine.inverse)(found.affine, search.origins[..., None])
+    distances = jnp.minimum(_norms(z), _norms(z - origins))  # from a normal's mean, or from its peak
+    # A true peak one deviation from every other is a mode of its own.
+    reach = jnp.where(peaks.converged, 1, plan.options.near)
+    is_covered = ((distances < reach[None]) & (found.log_mass > -jnp.inf)[:, None]).any(0)
+    log_det = jnp.log(search.frame if search.frame.ndim == 1 else search.frame.diagonal()).sum()
+    laplace_mass = peaks.values + jnp.log(peaks.scales).sum(0) + log_det
+    is_slight = laplace_mass < found.log_mass.max() - 2 * (plan.options.negligible + len(search.frame))
+    return search.is_open & ~is_covered & ~is_slight
+
+
+@_bookkeeping
+def choose_peak(
+    plan: Plan, search: Search, frame: Array, peaks: Peaks, iterations: Array
+) -> tuple[Search, Array, tuple[Array, Array, Array]]:
+    """The search after a wave, the best open peak, and the mean, factor and iterations of its fit."""
+    waved = search._replace(
+        peaks=peaks,
+        frame=frame,
+        is_open=peaks.values > -jnp.inf,
+        highest=jnp.maximum(search.highest, peaks.values.max()),
+        waves=search.waves + 1,
+        is_fruitful=jnp.array(False),
+        fruitless=jnp.int32(0),
+        spent=search.spent + iterations * plan.lbfgs_cost,
+    )
+    search = select(_is_wave_due(plan, search), waved, search)
+    search = search._replace(is_open=_still_open(plan, search))
+    rank = search.peaks.values + (search.waves > 1) * jnp.log(search.peaks.scales).sum(0)
+    index = jnp.where(search.is_open, rank, -jnp.inf).argmax()
+
+    is_unit = search.unit_trial == _UNIT_IS_DUE
+    origin = jnp.where(is_unit, plan.init, search.peaks.points[:, index])
+    unit = Affine.identity(origin.size, dense=frame.ndim == 2).factor
+    scales = jnp.broadcast_to(search.peaks.scales[:, index], frame.shape)
+    factor = jnp.where(is_unit, unit, 0.3 * search.frame * scales)
+    most = plan.options.gaussian.max_iterations
+    iterations = _affordable(0.7 * (plan.budget - search.spent), plan.gaussian_cost, most)
+    return search, index, (origin, factor, (is_unit | search.is_open.any()) * iterations)
+
+
+def _absorb(options: SearchOptions, search: Search, new: Gaussian, origin: Array) -> tuple[Search, Array]:
+    """Keep a normal, unless it is negligible or a better one is in its place. Say if it is a new mode."""
+    found = search.found
+    is_used = found.log_mass > -jnp.inf
+    pairs = jnp.stack([jnp.broadcast_to(new.affine.shift, search.origins.shape), search.origins], -1)
+    to_new, old_drifts = _norms(jax.vmap(Affine.inverse)(found.affine, pairs)).T
+    seen_by_new = _norms(new.affine.inverse(jnp.vstack([found.affine.shift, origin]).T))
+    gaps = jnp.where(is_used, jnp.maximum(to_new, seen_by_new[:-1]), jnp.inf)
+    # A normal that drifted far from its peak slid along a ridge, and may have stopped short of another.
+    # So may one that an edge has stopped.
+    has_drifted = jnp.maximum(old_drifts, seen_by_new[-1]) > options.far
+    both_stopped = new.has_edge & found.has_edge
+    gaps /= jnp.where(has_drifted, 2 * options.far, jnp.where(both_stopped, 1.6, 0.6) * options.near)
+    is_twin = gaps.min() < 1
+
+    place = jnp.where(is_twin, gaps, found.log_mass).argmin()
+    matters = new.log_mass > found.log_mass.max() - options.negligible
+    is_replaced = matters & (new.log_mass > found.log_mass) & (np.arange(is_used.size) == place)
+    is_alone = jnp.where(is_used, to_new, jnp.inf).min() > options.far
+    lost_mass = jnp.where(is_alone & ~is_twin, jnp.minimum(new.log_mass, found.log_mass[place]), -jnp.inf)
+
+    def put(old: Array, value: Array) -> Array:
+        return jnp.where(is_replaced.reshape((-1,) + (1,) * value.ndim), value, old)
+
+    search = search._replace(
+        found=jax.tree.map(put, found, new),
+        origins=put(search.origins, origin),
+        lost_mass=jnp.maximum(search.lost_mass, lost_mass),
+    )
+    return search, matters & ~is_twin
+
+
+@_bookkeeping
+def record(
+    plan: Plan, search: Search, index: Array, origin: Array, new: Gaussian, iterations: Array
+) -> Search:
+    """The search after the peak `index` has its normal."""
+    is_unit = search.unit_trial == _UNIT_IS_DUE
+    search, is_new = _absorb(plan.options, search, new, origin)
+    offsets = dataclasses.replace(new.affine, shift=origin).inverse(search.peaks.points)
+    is_other = (_norms(offsets) > 1) & (np.arange(search.is_open.size) != index)
+    # A peak far from its own normal, as in a funnel, says little about where the mass is.
+    was_slow = iterations >= plan.options.gaussian.max_iterations // 2
+    is_poor = ~(new.log_weight_variance < 1) | ~search.peaks.converged[index] | was_slow
+    unit_trial = jnp.where((search.waves == 1) & is_poor, _UNIT_IS_DUE, search.unit_trial)
+    search = search._replace(
+        is_open=search.is_open & (is_unit | is_other),
+        is_fruitful=search.is_fruitful | is_new,
+        fruitless=jnp.where(is_new, 0, search.fruitless + 1),
+        unit_trial=jnp.where(is_unit, _UNIT_WAS_TRIED, unit_trial),
+        spent=search.spent + iterations * plan.gaussian_cost,
+    )
+    return search._replace(goes_on=_is_unfinished(plan, search))
