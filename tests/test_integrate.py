@@ -119,8 +119,11 @@ def on_plane(x, index):
     def kinks():
         return jnp.exp(-20 * jnp.abs(x - 0.4).sum())
 
+    def power_tails():
+        return (1 + (x[0] - 3) ** 2 + (4 * (x[1] - x[0])) ** 2) ** -2
+
     corners = [lambda: 1 / x.sum(), lambda: x.sum() ** -2, lambda: (1 - x.prod()) ** -2]
-    return jax.lax.switch(index, [peaks, ridge, kinks, lambda: 1.0, *corners])
+    return jax.lax.switch(index, [peaks, ridge, kinks, lambda: 1.0, *corners, power_tails])
 
 
 def plane(key, index, lower=0.0, upper=1.0):
@@ -140,6 +143,10 @@ def test_unequal_peaks_are_all_found_and_intervals_cover():
 
 def test_a_ridge_across_the_axes(key):
     assert_right(plane(key, 1, -INF, INF), 0.1 * math.pi, stderr_below=1e-4)
+
+
+def test_a_ridge_with_power_tails(key):
+    assert_right(plane(key, 7, -INF, INF), math.pi / 4, stderr_below=3e-4)
 
 
 def test_kinks_converge(key):

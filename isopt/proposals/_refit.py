@@ -104,10 +104,9 @@ class Refittable(Proposal):
             floor: The share of the probability that is spread everywhere.
         """
         x, terms = _as_terms(self.layout, points, log_weights, values, estimator)
-        damping = _as_share("damping", self._defaults[0] if damping is None else damping)
-        return _refit(
-            self, x, terms, damping, _as_share("floor", self._defaults[1] if floor is None else floor)
-        )
+        held_back = _as_share("damping", self._defaults[0] if damping is None else damping)
+        spread = _as_share("floor", self._defaults[1] if floor is None else floor)
+        return _refit(self, x, terms, held_back, spread)
 
     def _refitted(self, x: Array, log_terms: Array, damping: Array, floor: Array) -> Self:
         raise NotImplementedError

@@ -308,7 +308,7 @@ def find_bins(edges: Array, x: Array) -> Array:
     edges = jax.lax.stop_gradient(edges)
     x = jax.lax.stop_gradient(x)
 
-    def halve(bins: Array, stride: Array) -> tuple[Array, None]:
+    def halve(bins: Array, stride: ArrayLike) -> tuple[Array, None]:
         trial = jnp.minimum(bins + stride, last)
         return jnp.where(x >= pick(edges, trial), trial, bins), None
 

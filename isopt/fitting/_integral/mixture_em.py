@@ -12,7 +12,7 @@ from jax.scipy.special import ndtr
 
 from isopt._core import scalars
 from isopt._core.control import always, compiled, repeat_while, when
-from isopt._core.host import xp
+from isopt._core.host import on_host, xp
 from isopt._core.keys import subkey
 from isopt._core.pytrees import epsilon, matmul, real_dtype, safe_divide, select, take
 from isopt._core.report import Info
@@ -160,6 +160,19 @@ def _em_step(
     return _Components(frames, is_active | is_new, masses, seeds, is_new, quiet_rounds)
 
 
+@on_host
+def _with_wide_copies(blend: Blend, factors: tuple[float, ...], share: float) -> Blend:
+    """On an open range, put wider copies of the heaviest component in the last places, if those are free."""
+    assert blend.bumps is not None
+    logits = blend.logits[FIRST_PEAK:]
+    log_factors = scalars.real(np.pad(np.log(factors), (MAX_PEAKS - len(factors), 0)))
+    is_copy = (log_factors != 0) & (logits <= UNUSED) & xp.any(blend.flat.open_sides > 0)
+    frames = take(blend.bumps, xp.where(is_copy, logits.argmax(), np.arange(MAX_PEAKS)))
+    frames = dataclasses.replace(frames, log_scale=frames.log_scale + (is_copy * log_factors)[:, None])
+    logits = xp.where(xp.pad(is_copy, (FIRST_PEAK, 0)), math.log(share), blend.logits)
+    return dataclasses.replace(blend, bumps=frames, logits=logits)
+
+
 @dataclasses.dataclass(frozen=True)
 class MixtureEM:
     """Fit a mixture with a component on each peak to |f|. For `integrate`, after a `PeakSearch`.
@@ -187,6 +200,9 @@ class MixtureEM:
         max_overlap: Two components that overlap more are on one peak, and the lighter goes.
         outlier: A draw whose |f/q| is so many times the mean gets a component of its own ...
         adding_margins: ... but not in so many first rounds, nor last ones, where it could not climb.
+        wide_copies: On an infinite range, the heaviest component ends with copies so many times as wide.
+            Together they follow a power-law tail, of which a batch sees too little for EM.
+        copy_share: The weight of each, unless a `Trial` chooses better.
 
     References:
         Cappé et al. (2008), Adaptive importance sampling in general mixture classes.
@@ -210,6 +226,8 @@ class MixtureEM:
     max_overlap: float = 0.8
     outlier: float = 20.0
     adding_margins: tuple[int, int] = (2, 5)
+    wide_copies: tuple[float, ...] = (2.5, 6.0, 15.0)
+    copy_share: float = 0.02
 
     def prepare(self, problem: Problem, state: State, budget: Budget) -> State:
         blend = as_blend(Integral.of(problem, self), state)
@@ -252,6 +270,8 @@ class MixtureEM:
         weights = xp.exp(blend.logits)
         explored = Explored(last.batch, scalars.real(weights * size * (last.rounds > 0)))
         findings = {"rounds": last.rounds, "components": (weights[FIRST_PEAK:] > 0).sum()}
+        if problem.flat.may_be_open:
+            blend = _with_wide_copies(blend, self.wide_copies, self.copy_share)
         return state.replace(proposal=blend).note(mixture=explored), Info(
             "mixture EM", last.rounds * size, findings
         )

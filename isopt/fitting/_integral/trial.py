@@ -34,7 +34,7 @@ class _Pool(NamedTuple):
         batch = jax.tree.map(lambda *rows: jnp.concatenate(rows, -1), *(source.batch for source in sources))
         counts = jnp.stack([padded(source.counts, blend.logits.size) for source in sources]).sum(0)
         size = counts.sum()
-        log_densities = blend.part_densities(batch.y, counts)
+        log_densities = blend.part_densities(batch.y, counts + jnp.exp(blend.logits))
         log_r = log_mean_exp(log_densities + jnp.log(counts * len(log_densities) / size)[:, None], 0)
         terms = finite_or(jnp.exp(batch._replace(log_q=log_r).log_terms()), 0)
         return cls(finite_or(jnp.exp(log_densities - log_r), 0), safe_divide(terms, terms.sum()), size)
