@@ -7,8 +7,7 @@ from jax import Array
 from isopt._core.control import compiled
 from isopt._core.layout import Layout
 from isopt._core.pytrees import finite_or, pytree, safe_divide
-from isopt._sampling.replay import Record
-from isopt._sampling.unnormalised import change_in_sum
+from isopt._sampling.replay import Record, change_in_sum
 from isopt._sampling.weighted import Weighted
 
 NO_OUTPUT = Layout.of(())
@@ -63,4 +62,4 @@ def _kernel_width(weighted: Weighted, record: Record) -> Array:
 def relative_change(weighted: Weighted, record: Record) -> Array:
     """The number 1, with the derivatives of the event's mass divided by that mass."""
     smoothed = _Smoothed(weighted, _kernel_width(*jax.lax.stop_gradient((weighted, record))))
-    return 1 + change_in_sum(smoothed, record, Layout.of(0.0))
+    return 1 + change_in_sum(smoothed, record._replace(mean=jnp.zeros(1)))[0]

@@ -7,12 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.control import always, compiled
-from isopt._core.layout import Layout
 from isopt._core.pytrees import finite_or, matmul, pytree, safe_divide
-from isopt._sampling.replay import Record
+from isopt._sampling.replay import Record, change_in_sum
 from isopt._sampling.sobol import Sobol
 from isopt._sampling.standard import times_weight
-from isopt._sampling.unnormalised import change_in_sum
 from isopt._sampling.weighted import Weighted
 from isopt.proposals._base import Proposal
 
@@ -76,7 +74,7 @@ class _Split:
 
 def change_in_mean(parts: Parts, record: Record) -> Array:
     """Zeros, with the derivatives of a run's mean."""
-    return change_in_sum(_Split(parts), record, Layout.vector(record.mean.size))
+    return change_in_sum(_Split(parts), record)
 
 
 class Pilot(NamedTuple):

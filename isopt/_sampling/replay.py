@@ -118,3 +118,15 @@ def with_derivatives(result: Estimate, record: Record, integrand: Integrand, out
         return result
     value, log_z = _attach(result.value, result.log_z, record, integrand, output)
     return dataclasses.replace(result, value=value, log_z=log_z)
+
+
+@compiled()
+def change_in_sum(integrand: Integrand, record: Record) -> Array:
+    """Zeros, with the derivatives of Σ w · values / `record.total` over a run's draws.
+
+    The integrand need not be the one that was run, but has as many outputs as `record.mean`.
+    """
+    uncentred = record._replace(
+        mean=jnp.zeros_like(record.mean), total=jnp.where(record.total > 0, record.total, 1)
+    )
+    return _relative_sums(integrand, uncentred)[1:]

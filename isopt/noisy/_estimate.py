@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from isopt._core import scalars
-from isopt._core.audit import Audit, finalize
+from isopt._core.audit import Audit, bounds_audit, finalize
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.control import compiled, held_fixed, is_concrete
@@ -28,6 +28,7 @@ from isopt._sampling.stream import as_budget, run
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt._weights.estimators import weight_status
 from isopt.fitting import FitReport, Stage
+from isopt.fitting._method import refuse_method
 from isopt.fitting._stage import DEFAULT_BUDGET, as_start
 from isopt.fitting._target import Target
 from isopt.noisy._learn import Fitted, fit_noisy, stage_noisy
@@ -40,10 +41,7 @@ def _audited(result: Estimate, fitted: Fitted, box: Box | None, log_z: Array | N
     # The run has more draws than the fit had, so it is the better judge of a lack of hits or of NaN.
     status = scalars.read(fitted.status)
     is_for_the_run = (status == Status.ZERO_WEIGHTS.value) | (status == Status.NOT_FINITE.value)
-    audits = [Audit("fit", status=scalars.where(is_for_the_run, 0, status))]
-    if box is not None:
-        is_empty = scalars.largest(~(scalars.read(box.lower) < scalars.read(box.upper)))
-        audits.insert(0, Audit("bounds", status=scalars.where(is_empty, Status.BAD_BOUNDS.value, 0)))
+    audits = [*bounds_audit(box), Audit("fit", status=scalars.where(is_for_the_run, 0, status))]
     if log_z is not None:
         audits.append(rounding_of(log_z, result))
     return finalize(result, audits, allowed_errors(result, tol), fitted.report)
@@ -115,8 +113,7 @@ def estimate(
     density = stage_noisy(log_density, layout, args)
     values, output = stage_values(f, layout, args)
     if start is None:
-        if method != "auto":
-            raise ValueError("A given proposal is not fitted, so leave out either method or proposal.")
+        refuse_method(method)
         fitted = Fitted(as_proposal(proposal), scalars.integer(0), FitReport())
     else:
         report(progress, "fitting", 0.0)
