@@ -14,7 +14,6 @@ from isopt._core.status import Status
 from isopt._sampling.quantiles import Quantiles
 from isopt._sampling.sobol import Sobol
 from isopt.fitting._rare.cross_entropy import Survey
-from isopt.fitting._rare.pool import is_small
 from isopt.fitting._rare.regions import Places
 from isopt.fitting._stage import State
 from isopt.proposals._base import Proposal, standard_normal
@@ -45,7 +44,7 @@ def regions_left_out(state: State, log_probability: Scalar, num_draws: Scalar) -
 
 
 def _is_trivial(proposal: Proposal, surplus: Places | None, survey: Survey | None, *_: Scalar) -> bool:
-    return isinstance(proposal, Patches) and (survey is None or is_small(proposal, survey.pool.u))
+    return isinstance(proposal, Patches) and (survey is None or survey.pool.is_small(proposal))
 
 
 @compiled(is_brief=always, is_trivial=_is_trivial)

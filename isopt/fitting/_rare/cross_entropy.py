@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from isopt._core import scalars
@@ -16,14 +17,14 @@ from isopt._core.report import Info
 from isopt._core.scalars import Scalar
 from isopt._sampling.sobol import Sobol
 from isopt._weights.tempered import temper_to_ess
-from isopt.fitting._rare.defence import Defence, FirstOrder, Strays, as_patches, first_order
+from isopt.fitting._rare.defence import Defence, FirstOrder, Strays, as_patches, first_order, tracks_strays
 from isopt.fitting._rare.design_points import power_of_two_within
 from isopt.fitting._rare.mixture import MixtureSelection
-from isopt.fitting._rare.pool import Draws, Level, Pool, is_small, next_level
+from isopt.fitting._rare.pool import Draws, Level, Pool, next_level
 from isopt.fitting._rare.problem import EventProblem, as_event
 from isopt.fitting._rare.regions import FAR, Places, Regions
 from isopt.fitting._stage import Budget, Problem, State
-from isopt.proposals._patches import BLOCK, MAX_FULL_DIM, Table
+from isopt.proposals._patches import BLOCK, Table
 
 
 class Survey(NamedTuple):
@@ -58,7 +59,8 @@ class CrossEntropy:
     Attributes:
         round_size: The draws in a round: enough for some dozens of components. There are 16 for each
             dimension if that is more, and a 40th of the budget if that is less.
-        pool_size: The latest rounds, at least three, are pooled up to this many draws.
+        pool_size: The latest rounds are pooled up to this many draws.
+        pooled_rounds: The fewest and the most of them. The time to weigh them grows as their square.
         max_rounds: In all.
         min_settled: Rounds at level 0 before it may stop, in which wide draws look for further regions.
         max_settled: Rounds at level 0 after which it stops, even if the fit still changes.
@@ -88,6 +90,7 @@ class CrossEntropy:
 
     round_size: int = 2048
     pool_size: int = 2048
+    pooled_rounds: tuple[int, int] = (3, 16)
     max_rounds: int = 100
     min_settled: int = 3
     max_settled: int = 20
@@ -148,7 +151,7 @@ class CrossEntropy:
         opening = when(~is_normal, lambda: event.bulk, first.half_spaces)
         shares = self._defence.shares(is_final=False, explores=True, may_anchor=is_normal)
         proposal = self._defence.around(opening, first.anchors, first.strays, shares)
-        blank = _blank_survey(proposal, max(self.pool_size // size, 3), size)
+        blank = _blank_survey(proposal, int(np.clip(self.pool_size // size, *self.pooled_rounds)), size)
         start = _Ascent(proposal, event.bulk, first.strays, blank, zero, zero, zero, scalars.flag(False))
         end = repeat_while(lambda ascent: ~ascent.is_done, one_round, start)
 
@@ -168,7 +171,9 @@ class CrossEntropy:
         """The effective draws above a level from which a mixture can be fitted."""
         return max(min(max(2 * dim, size / 16), size / 4), 20)
 
-    @compiled("self", is_brief=always, is_trivial=lambda _, source, draws, *rest: is_small(source, draws.u))
+    @compiled(
+        "self", is_brief=always, is_trivial=lambda _, source, draws, last, *rest: last.pool.is_small(source)
+    )
     def _weigh(
         self, source: Table, draws: Draws, last: Survey, index: Scalar, regions: Regions, max_fall: Scalar
     ) -> tuple[Survey, Array, Array]:
@@ -210,8 +215,8 @@ class CrossEntropy:
         best, gain = self._selection.refit(
             fit, first.half_spaces, regions.design_points.directions, u, jnp.pad(weights, padding), log_p
         )
-        if fit.dim > MAX_FULL_DIM:  # a draw's noise there is so large that a normal about it covers nothing
-            return best.mixture, strays._replace(places=Places.empty(BLOCK, fit.dim)), gain
+        if not tracks_strays(fit.dim):
+            return best.mixture, strays, gain
 
         earlier_scores = jnp.where(earlier.is_used, jnp.append(strays.scores, first.strays.scores), -jnp.inf)
         draws = Draws(u, log_target, jnp.concatenate([pool.scores, earlier_scores]))

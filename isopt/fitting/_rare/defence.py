@@ -16,7 +16,7 @@ from isopt.fitting._rare.regions import Places, Regions
 from isopt.proposals._base import standard_normal
 from isopt.proposals._choice import as_logits
 from isopt.proposals._defensive import floor_weights
-from isopt.proposals._patches import BLOCK, Patches, Table
+from isopt.proposals._patches import BLOCK, MAX_FULL_DIM, Patches, Table
 
 
 class Strays(NamedTuple):
@@ -26,6 +26,11 @@ class Strays(NamedTuple):
     log_target: Array
     scores: Array  # or a lower bound
     masses: Array  # the share of the mass above the level that each stands for, as far as is known
+
+
+def tracks_strays(dim: int) -> bool:
+    """In more dimensions, a draw's noise is so large that a normal about it covers nothing else."""
+    return dim <= MAX_FULL_DIM
 
 
 class FirstOrder(NamedTuple):
@@ -50,7 +55,8 @@ def first_order(regions: Regions, bulk: Table) -> FirstOrder:
         factor=jnp.where(is_along, depth[:, None, None], anchors.factor),
     )
     zeros = jnp.zeros(BLOCK)
-    strays = Strays(regions.strays, standard_normal(regions.strays.points.T), scores=zeros, masses=zeros)
+    hits = regions.strays if tracks_strays(bulk.dim) else Places.empty(BLOCK, bulk.dim)
+    strays = Strays(hits, standard_normal(hits.points.T), scores=zeros, masses=zeros)
     return FirstOrder(Table.of(anchors), select(places.is_used[0], Table.of(half_spaces), bulk), strays)
 
 

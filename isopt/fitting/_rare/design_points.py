@@ -35,6 +35,10 @@ class Costs(NamedTuple):
     start: int
     step: int
 
+    @property
+    def typical(self) -> int:
+        return self.start + 8 * self.step
+
 
 class _Search(NamedTuple):
     regions: Regions
@@ -64,7 +68,7 @@ class WaveSearch:
     widest: float = 4.0
     negligible: float = 12.0
     resolution: float = 1.0
-    patience: int = 4
+    patience: tuple[int, int] = (4, 256)
 
     def _name(self) -> str:
         raise NotImplementedError
@@ -90,7 +94,9 @@ class WaveSearch:
             return state, FitReport()
         problem._show("finding regions", budget)
         known = Regions.known(problem, state)
-        regions, spent, findings = self._search(key, problem, known, budget.share(self.share).left, count)
+        patience = int(np.clip(budget.total // 24 // self._costs(problem).typical, *self.patience))
+        funds = budget.share(self.share).left
+        regions, spent, findings = self._search(key, problem, known, funds, count, patience)
         first = first_order(regions, problem.bulk)
         defence = Defence()
         proposal = defence.around(
@@ -99,14 +105,14 @@ class WaveSearch:
         state = state.replace(proposal=as_patches(proposal)).note(regions=regions, mixture=first.half_spaces)
         return state, Info(self._name(), spent, findings)
 
-    @compiled("self", "count", is_brief=_is_brief, is_trivial=_is_trivial)
+    @compiled("self", "count", "patience", is_brief=_is_brief, is_trivial=_is_trivial)
     def _search(
-        self, key: Array, problem: EventProblem, known: Regions, funds: Scalar, count: int
+        self, key: Array, problem: EventProblem, known: Regions, funds: Scalar, count: int, patience: int
     ) -> tuple[Regions, Array, dict[str, Array]]:
         costs = self._costs(problem)
         start_cost = float(count * costs.start)
         step_cost = float(count * costs.step)
-        max_waves = 5 + 3 * problem.max_regions // count
+        max_waves = 5 + (3 * problem.max_regions + patience) // count
 
         def can_afford_wave(spent: Array) -> Array:
             return spent + start_cost + 3 * step_cost <= funds
@@ -126,7 +132,7 @@ class WaveSearch:
             last_finds = wave.design_points.joined(Places.empty(room, problem.dim)).part(np.s_[:room])
             regions = select(is_cut, Regions(before, last_finds, regions.strays), regions)
             fruitless = jnp.where(has_grown, 0, search.fruitless + count)
-            goes_on = (fruitless < self.patience) & can_afford_wave(spent) & (search.waves + 1 < max_waves)
+            goes_on = (fruitless < patience) & can_afford_wave(spent) & (search.waves + 1 < max_waves)
             return _Search(regions, spent, search.waves + 1, fruitless, goes_on)
 
         start = _Search(known, jnp.zeros(()), jnp.int32(0), jnp.int32(0), can_afford_wave(jnp.zeros(())))
@@ -204,7 +210,7 @@ class DesignPointSearch(WaveSearch):
         widest: Starts are normal, with standard deviations from 1.5 to this.
         negligible: A region this many nats below the likeliest is dropped: e⁻¹² is below any tolerance.
         resolution: Design points closer than this are one, since a unit normal covers both.
-        patience: It ends once whole waves of at least this many walks in all have found nothing.
+        patience: It ends after as many fruitless walks as cost a 24th of the budget, within these limits.
         max_walks: In a wave. Fewer are sent where eight steps of each would cost a 24th of the budget, and
             none where those of one would cost an eighth.
         num_candidates: Scattered points for each walk. Half of the walks take those that score best.
@@ -245,8 +251,7 @@ class DesignPointSearch(WaveSearch):
 
     def _num_walks(self, problem: EventProblem, total: int) -> int:
         costs = self._costs(problem)
-        typical = costs.start + 8 * costs.step
-        affordable = max(total // 24 // typical, 8 * typical <= total)
+        affordable = max(total // 24 // costs.typical, 8 * costs.typical <= total)
         in_memory = max(2**23 // (problem.dim * costs.step), 1)
         return power_of_two_within(min(self.max_walks, affordable, in_memory))
 

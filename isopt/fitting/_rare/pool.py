@@ -20,11 +20,6 @@ class Draws(NamedTuple):
     scores: Array
 
 
-def is_small(mixture: Table | Patches, u: Array) -> bool:
-    """Whether the mixture's density at these points takes a few milliseconds, even compiled in haste."""
-    return bool(scalars.read(mixture).is_used.sum() * u.size < 2**19)
-
-
 class Pool(NamedTuple):
     """Each round overwrites the oldest."""
 
@@ -38,6 +33,10 @@ class Pool(NamedTuple):
         nothing = jnp.full(num_rounds * size, -jnp.inf, real_dtype())
         sources = jnp.zeros((num_rounds, *source.rows.shape))
         return cls(jnp.zeros((source.dim, num_rounds * size)), nothing, nothing, sources)
+
+    def is_small(self, mixture: Table | Patches) -> bool:
+        """Whether weighing by such mixtures takes only milliseconds, even if it is compiled in haste."""
+        return bool(scalars.read(mixture).is_used.sum() * len(self.sources) * self.u.size < 2**20)
 
     def added(self, index: Array, source: Table, draws: Draws) -> "Pool":
         slot = jax.lax.rem(index, np.int32(len(self.sources)))
