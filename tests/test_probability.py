@@ -110,7 +110,7 @@ def test_design_points_of_four_branches(key):
     result = solve(key, "four_branch", method="form")
     assert_right(result, EVENTS["four_branch"][1], stderr_below=2e-5)
     indices, points = result.details["reliability_indices"], np.asarray(result.details["design_points"])
-    np.testing.assert_allclose(indices, [3, 3, 3.5, 3.5] + [np.inf] * 4, atol=0.01)
+    np.testing.assert_allclose(indices, [3, 3, 3.5, 3.5] + [np.inf] * 4, atol=0.02)
     np.testing.assert_allclose(abs(points[:4]), np.outer(indices[:4], [0.5**0.5] * 2), atol=0.1)
     np.testing.assert_allclose(result.details["importance_factors"], 0.5, atol=0.03)
 

@@ -23,6 +23,7 @@ T = TypeVar("T")
 BLOCK = 8  # components that are evaluated together
 MAX_FULL_DIM = 12  # beyond it, a covariance is diagonal but for one axis
 NO_BEND = (0.0, 0.0, 1.0)
+NO_SHELL = (0.0, 1.0)
 _LOG_ZERO = -1e30  # finite, so that differences of it are too
 
 
@@ -46,7 +47,7 @@ class Patches(Proposal):
     The reflection lays the first Sobol coordinate across the boundary of an event. That coordinate
     also chooses the component, so a flat boundary leaves an integral in one dimension.
     y is z bent into a paraboloid: y₀ = bend · (1, |z₁…|², z₀).
-    z is standard normal. In some saved mixtures, `shell` raises s = |z|² / dim to a power.
+    z is normal, with s = |z|² / dim raised to a power; below 1, that makes a component a shell.
     Components come in blocks, and a block without weight costs nothing.
     """
 
@@ -56,7 +57,7 @@ class Patches(Proposal):
     mirror: Array = frozen()  # (components, dim)
     factor: Array = frozen()  # (components, rank, rank), lower triangular
     bend: Array = frozen()  # (components, 3)
-    shell: Array | None = frozen()  # (components, 2): log s becomes shell[0] + shell[1] · log s
+    shell: Array = frozen()  # (components, 2): log s becomes shell[0] + shell[1] · log s
     layout: Layout = static()
 
     @classmethod
@@ -80,7 +81,7 @@ class Patches(Proposal):
             mirror=repeated(math.sqrt(2) * np.eye(1, dim), dim),
             factor=repeated(np.eye(rank), rank, rank),
             bend=repeated(np.array(NO_BEND), 3),
-            shell=None,
+            shell=repeated(np.array(NO_SHELL), 2),
             layout=Layout.vector(dim),
         )
 
@@ -122,13 +123,15 @@ class Patches(Proposal):
         dim = len(x)
         along, across = self.whitened(x)
         offset, curvature, thickness = _columns(self.bend)
-        energy = ((along - offset - curvature * across) / thickness) ** 2 + across
-        if self.shell is not None:
-            shift, power = _columns(self.shell)
-            log_s = jnp.log(jnp.maximum(energy / dim, 1e-20))
+        shift, power = _columns(self.shell)
+        squares = ((along - offset - curvature * across) / thickness) ** 2 + across
+
+        def as_shells() -> Array:
+            log_s = jnp.log(jnp.maximum(squares / dim, 1e-20))
             log_s_drawn = jnp.minimum((log_s - shift) / power, 40)
-            as_shell = dim * (jnp.exp(log_s_drawn) - log_s_drawn + log_s) + 2 * jnp.log(power)
-            energy = jnp.where(power == 1, energy, as_shell)
+            return dim * (jnp.exp(log_s_drawn) - log_s_drawn + log_s) + 2 * jnp.log(power)
+
+        energy = jax.lax.cond(lane_max((power != 1).any()), as_shells, lambda: squares)
         widths = jnp.hstack([self.scale, jnp.diagonal(self.factor, axis1=1, axis2=2), thickness])
         log_height = self.logits - jnp.log(widths).sum(1) - dim * HALF_LOG_2PI
         return jnp.where(self.is_used, log_height, _LOG_ZERO)[:, None] - 0.5 * energy
@@ -150,9 +153,8 @@ class Patches(Proposal):
         chosen, within = self._choose(unit[0])
         is_first = np.arange(len(unit))[:, None] == 0
         z = normal_quantile(jnp.where(is_first, within, unit))
-        if self.shell is not None:
-            shift, power = self.shell[chosen].T
-            z *= jnp.exp(0.5 * (shift + (power - 1) * jnp.log((z**2).mean(0) + 1e-20)))
+        shift, power = self.shell[chosen].T
+        z *= jnp.exp(0.5 * (shift + (power - 1) * jnp.log((z**2).mean(0) + 1e-20)))
         offset, curvature, thickness = self.bend[chosen].T
         y = jnp.where(is_first, offset + curvature * (z[1:] ** 2).sum(0) + thickness * z[0], z)
         if self.factor.shape[1] == len(y):

@@ -1,6 +1,7 @@
 """Defensive mixing: the wider components around a fitted mixture, which bound its weights."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -139,17 +140,24 @@ def _wider_copies(fit: Patches) -> tuple[Patches, Patches]:
         factor=fit.factor * jnp.clip(1 / widths, 1.15, 1.9),
         scale=fit.scale * jnp.clip(1 / fit.scale, 1, 1.4),
     )
-    # A bent component keeps its paraboloid, reaches farther along it, and is twice as thick.
+    # A bent component keeps its paraboloid, reaches farther along it, and is twice as thick. So is a shell.
     reach = 1.2 if rank > 1 else 1.0
     bent = dataclasses.replace(
         fit,
         factor=fit.factor * scalars.real(np.where(np.arange(rank) > 0, reach, 1)),
         bend=fit.bend * scalars.real([1, reach**2, 2]),
     )
+    shift, power = fit.shell.T
+    thicker = jnp.stack([shift + 2 * power / math.sqrt(fit.loc.shape[1]), jnp.minimum(2 * power, 1)], axis=1)
+    widened = jax.vmap(select)(fit.bend[:, 2] < 1, bent, straight)
+    widened = jax.vmap(select)(power < 1, dataclasses.replace(fit, shell=thicker), widened)
+
+    plain = Patches.standard(1, len(fit.loc))
     unit = dataclasses.replace(
         fit,
         factor=jnp.maximum(widths, 1) * np.eye(rank, dtype=widths.dtype),
         scale=jnp.maximum(fit.scale, 1),
-        bend=Patches.standard(1, len(fit.loc)).bend,
+        bend=plain.bend,
+        shell=plain.shell,
     )
-    return jax.vmap(select)(fit.bend[:, 2] < 1, bent, straight), unit
+    return widened, unit

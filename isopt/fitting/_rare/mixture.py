@@ -26,7 +26,7 @@ class Fit(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class MixtureSelection:
-    """Choose among the current mixture, EM from it, the design points' half-spaces, and EM from fresh seeds.
+    """Choose among the current mixture, EM from it, half-spaces, EM from fresh seeds, and one component.
 
     Attributes:
         held_out: The share of the points that judge, and are not fitted to.
@@ -68,8 +68,9 @@ class MixtureSelection:
         parts = jnp.where(np.stack([is_held, ~is_held]), weights, 0)
         test, train = safe_divide(parts, parts.sum(1, keepdims=True))
         seeds = self._seeds(u, train, current)
-        starts = jnp.stack([current.rows, current.rows, half_spaces.rows, seeds.rows])
-        steps = np.array([0, self.steps_from_current, 0, self.steps_from_seeds], np.int32)
+        single = Table.of(Patches.standard(len(u), len(current.rows)))
+        starts = jnp.stack([current.rows, current.rows, half_spaces.rows, seeds.rows, single.rows])
+        steps = np.array([0, self.steps_from_current, 0, self.steps_from_seeds, 1], np.int32)
         log_floor = log_p - math.log(self.forgiven)
 
         def consider(

@@ -36,7 +36,7 @@ class Pool(NamedTuple):
 
     def is_small(self, mixture: Table | Patches) -> bool:
         """Whether weighing by such mixtures takes only milliseconds, even if it is compiled in haste."""
-        return bool(scalars.read(mixture).is_used.sum() * len(self.sources) * self.u.size < 2**20)
+        return bool(scalars.read(mixture).is_used.sum() * len(self.sources) * self.u.size < 600_000)
 
     def added(self, index: Array, source: Table, draws: Draws) -> "Pool":
         slot = jax.lax.rem(index, np.int32(len(self.sources)))

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from isopt._core.pytrees import matmul, safe_divide
 from isopt.proposals._moments import weighted_moments
-from isopt.proposals._patches import NO_BEND, Patches, mirror_onto
+from isopt.proposals._patches import NO_BEND, NO_SHELL, Patches, mirror_onto
 
 
 def fit_shapes(block: Patches, u: Array, weights: Array, ess: Array, directions: Array) -> Patches:
@@ -25,7 +26,7 @@ def fit_shapes(block: Patches, u: Array, weights: Array, ess: Array, directions:
     """
     is_full = block.factor.shape[1] == len(u)
     straight = _full(block, u, weights, ess) if is_full else _axial(block, u, weights, ess, directions)
-    return dataclasses.replace(straight, bend=_bend(straight, u, weights, ess))
+    return _curved(straight, u, weights, ess)
 
 
 def _full(block: Patches, u: Array, weights: Array, ess: Array) -> Patches:
@@ -91,15 +92,28 @@ def _axial(block: Patches, u: Array, weights: Array, ess: Array, directions: Arr
     )
 
 
-def _bend(block: Patches, u: Array, weights: Array, ess: Array) -> Array:
-    """The regression of y₀ on |y₁…|², where it clearly explains some of the variance."""
-    moments = jax.vmap(weighted_moments)(jnp.stack(block.whitened(u), axis=1), weights)
-    mean_along, mean_across = moments.mean.T
-    variance_along, covariance, _, variance_across = moments.covariance.reshape(-1, 4).T
+def _curved(block: Patches, u: Array, weights: Array, ess: Array) -> Patches:
+    """Bend each component, or make it a shell, where its points clearly call for that."""
+    dim = len(u)
+    along, across = block.whitened(u)
+    log_s = jnp.log(jnp.maximum((along**2 + across) / dim, 1e-20))
+    means, covariances, _ = jax.vmap(weighted_moments)(jnp.stack([along, across, log_s], axis=1), weights)
     n = ess[:, 0]
-    curvature = safe_divide(covariance, variance_across)
-    r_squared = safe_divide(curvature * covariance, variance_along).clip(0, 0.9999)
-    thickness = jnp.sqrt(variance_along * (1 - r_squared) * (1.1 + 10 / n))
+
+    # The regression of y₀ on |y₁…|².
+    curvature = safe_divide(covariances[:, 0, 1], covariances[:, 1, 1])
+    r_squared = safe_divide(curvature * covariances[:, 0, 1], covariances[:, 0, 0]).clip(0, 0.9999)
+    thickness = jnp.sqrt(covariances[:, 0, 0] * (1 - r_squared) * (1.1 + 10 / n))
+    bend = jnp.stack([means[:, 0] - curvature * means[:, 1], curvature, thickness], axis=1)
     is_bent = (r_squared > 0.15 + 15 / n) & (thickness < 1) & (thickness > 0)
-    bend = jnp.stack([mean_along - curvature * mean_across, curvature, thickness], axis=1)
-    return jnp.where(is_bent[:, None], bend, np.array(NO_BEND, u.dtype))
+
+    # Under a normal, log s has the mean ψ(dim/2) − log(dim/2) and the variance ψ′(dim/2).
+    narrowing = jnp.sqrt(covariances[:, 2, 2] / float(special.polygamma(1, dim / 2)))
+    power = narrowing * (1.05 + 3 * jax.lax.rsqrt(n)) + 1e-3
+    shift = means[:, 2] - power * float(special.digamma(dim / 2) - math.log(dim / 2))
+    is_shell = (power < 0.6) & (n > 30 + 2 * dim) & (~is_bent | (power < thickness))
+    return dataclasses.replace(
+        block,
+        bend=jnp.where((is_bent & ~is_shell)[:, None], bend, np.array(NO_BEND, u.dtype)),
+        shell=jnp.where(is_shell[:, None], jnp.stack([shift, power], axis=1), np.array(NO_SHELL, u.dtype)),
+    )
