@@ -61,6 +61,11 @@ def finite_or(x: ArrayLike, default: ArrayLike) -> Array:
     return xp.where(xp.isfinite(x), x, default)
 
 
+def matmul(a: Array, b: Array) -> Array:
+    """A product at full precision."""
+    return xp.matmul(a, b) if is_concrete((a, b)) else jnp.matmul(a, b, precision="highest")
+
+
 def log_mean_exp(x: Array, axis: int) -> Array:
     """log mean(eˣ), free of overflow."""
     largest = finite_or(xp.max(x, axis, keepdims=True), 0)

@@ -13,7 +13,7 @@ from isopt._core import scalars
 from isopt._core.audit import Audit, Errors
 from isopt._core.box import Box
 from isopt._core.control import always, compiled
-from isopt._core.host import finite_or, log_mean_exp, on_host, xp
+from isopt._core.host import finite_or, log_mean_exp, matmul, on_host, xp
 from isopt._core.keys import subkey
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, real_dtype, tiny
@@ -131,7 +131,7 @@ class Auditor:
             reach=reach,
             scales=xp.exp(log_scales),
             steps=finite_or(xp.exp(log_mean_exp(2 * batch.log_ratios, 1) - log_scales), 0),
-            log_size=xp.where(weights > 0, abs(batch.log_q - batch.log_jacobian), 0) @ weights,
+            log_size=matmul(xp.where(weights > 0, abs(batch.log_q - batch.log_jacobian), 0), weights),
             is_finite=num_invalid <= self.max_stray,
             probed=self.prober(problem, batch, weights, log_scales),
         )

@@ -15,7 +15,7 @@ from jax import Array
 from isopt._core import scalars
 from isopt._core.box import HALF_LOG_2PI, Box
 from isopt._core.control import repeat_while, when
-from isopt._core.host import finite_or, log_mean_exp, on_host, xp
+from isopt._core.host import finite_or, log_mean_exp, matmul, on_host, xp
 from isopt._core.pytrees import epsilon, real_dtype, tiny
 from isopt._core.scalars import Scalar
 from isopt.fitting._integral.problem import Batch, Integral, log_heights
@@ -101,7 +101,7 @@ class Prober:
         levels = scalars.real((np.arange(self.num_anchors) + 0.5) / self.num_anchors)
         typical = (xp.cumsum(weights)[:-1] < levels[:, None]).sum(1)
         y = xp.where(weights > 0, xp.clip(batch.y, -1e15, 1e15), 0)
-        spread = abs(y - (y @ weights)[:, None]) @ weights
+        spread = matmul(abs(y - matmul(y, weights)[:, None]), weights)
         x = batch.x[:, typical]
         low = box.lower[:, None]
         high = box.upper[:, None]
@@ -209,7 +209,7 @@ class Prober:
         if problem.dim > 1:
             groups.append(self._toward_corner(box, top, anchors, groups[0], log_scales))
         if real_dtype() == np.float32:  # float64 resolves a pole better than any affordable number of draws
-            usual = xp.where(weights > 0, heights, 0) @ weights
+            usual = matmul(xp.where(weights > 0, heights, 0), weights)
             has_spike = (weights.max() * batch.size > self.spike) | batch.is_invalid.any()
             has_spike |= heights.max() - usual > math.log(5 * self.spike)
             room = xp.minimum(xp.minimum(top - box.lower, box.upper - top), 1 + abs(top))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from isopt._core import scalars
-from isopt._core.host import on_host, top_indices, xp
+from isopt._core.host import matmul, on_host, top_indices, xp
 from isopt._core.report import Info
 from isopt.fitting._integral.problem import Batch, Integral, log_heights, needed_note
 from isopt.fitting._stage import Budget, Problem, State
@@ -28,7 +28,7 @@ def _squared_distances(u: Array) -> Array:
     if len(u) <= 3:
         return functools.reduce(xp.add, ((row[:, None] - row) ** 2 for row in u))
     squares = (u**2).sum(0)
-    return squares[:, None] + squares - 2 * u.T @ u
+    return squares[:, None] + squares - 2 * matmul(u.T, u)
 
 
 @dataclasses.dataclass(frozen=True)
