@@ -14,9 +14,10 @@ from jax import Array
 
 from isopt._core.box import Box
 from isopt._core.control import always, compiled
+from isopt._core.keys import murmur
 from isopt._core.pytrees import pytree, real_dtype, select, static, take
 from isopt._core.scalars import Scalar
-from isopt._sampling.sobol import Sobol
+from isopt._sampling.sobol import fixed_points
 from isopt.fitting._density.gaussian import SMALL_DIM, Gaussian, GaussianVI
 from isopt.fitting._density.lbfgs import LBFGS, Peaks
 from isopt.fitting._target import apply, unconstrained_start
@@ -145,7 +146,11 @@ def plan_wave(plan: Plan, search: Search, key: Array) -> tuple[Array, Array, Arr
     """The starts, frame, seed and iterations of L-BFGS. It gets no iterations while a peak is waiting."""
     dim, count = search.peaks.points.shape
     best = take(search.found.affine, search.found.log_mass.argmax())
-    z = normal_quantile(Sobol.of(key, dim).points(search.waves, count))
+    seed = murmur(jax.random.key_data(key).ravel()[-1] + murmur(search.waves.astype(jnp.uint32)))
+    # A random shift modulo 1 compiles far sooner than a scrambling, and is enough to place starts.
+    shift = murmur(np.arange(dim, dtype=np.uint32)[:, None] + seed) * 2.0**-32
+    u = fixed_points(dim, count).astype(real_dtype()) + shift
+    z = normal_quantile(u - jnp.floor(u))
     # Consecutive Sobol points are balanced, so each radius gets starts in all directions.
     lane = np.arange(count)[None]
     offsets = np.array([1, 3, 10, 30], real_dtype())[lane * 4 // count] * z
@@ -159,7 +164,6 @@ def plan_wave(plan: Plan, search: Search, key: Array) -> tuple[Array, Array, Arr
         search.waves == 0, first, jnp.where(search.is_open & (search.waves == 1), nudged, later)
     )
 
-    seed = jax.random.key_data(key).ravel()[-1] + search.waves.astype(jnp.uint32)
     iterations = _affordable(
         0.4 * (plan.budget - search.spent), plan.lbfgs_cost, plan.options.lbfgs.max_iterations
     )
