@@ -47,7 +47,13 @@ def quadrature(features, labels):
 
 def run_isopt(*data):
     return isopt.batch(
-        isopt.estimate, jax.random.key(0), log_posterior, args=data, init=np.zeros(DIM), tol=TOL
+        isopt.estimate,
+        jax.random.key(0),
+        log_posterior,
+        args=data,
+        init=np.zeros(DIM),
+        tol=TOL,
+        method="gaussian",
     )
 
 

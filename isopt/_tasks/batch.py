@@ -34,6 +34,7 @@ class _Job:
     inputs: tuple[Any, ...]
     options: dict[str, Any]
     keep_proposals: bool
+    in_turn: bool = False  # whether a block is a loop, where no problem waits for another, or a `vmap`
 
     def solve(self, key: Array, own: dict[str, Any]) -> Estimate:
         result = self.task(key, *self.inputs, **self.options, **own)
@@ -50,11 +51,16 @@ class _Job:
             lanes = size // (1 if mesh is None else mesh.size)
             return jax.ShapeDtypeStruct((lanes, *np.shape(leaf)[1:]), abstract(leaf).dtype)
 
-        return trace(jax.vmap(self.solve), *jax.tree.map(share, (keys, own)))
+        def loop(*problems: PyTree) -> Estimate:
+            return jax.lax.map(lambda problem: self.solve(*problem), problems)
+
+        return trace(loop if self.in_turn else jax.vmap(self.solve), *jax.tree.map(share, (keys, own)))
 
 
-@compiled("mesh")
-def _solve_block(solver: Traced, keys: Array, own: dict[str, Any], mesh: Mesh | None) -> Estimate:
+@compiled("mesh", "in_turn", is_brief=lambda *_, in_turn=False: in_turn)
+def _solve_block(
+    solver: Traced, keys: Array, own: dict[str, Any], mesh: Mesh | None, *, in_turn: bool = False
+) -> Estimate:
     return split_along(0, Traced.__call__, mesh)(solver, keys, own)
 
 
@@ -79,9 +85,8 @@ def _pieces(
 
     def block(start: int, size: int) -> Estimate:
         index = np.minimum(start + np.arange(size), count - 1)  # a full last block compiles nothing new
-        solved = _solve_block(
-            solver(size), jax.random.wrap_key_data(bits[index], impl=impl), take(own, index), mesh
-        )
+        own_keys = jax.random.wrap_key_data(bits[index], impl=impl)
+        solved = _solve_block(solver(size), own_keys, take(own, index), mesh, in_turn=job.in_turn)
         return take(jax.device_get(solved), slice(count - start))
 
     def single(start: int) -> Estimate:
@@ -138,7 +143,8 @@ def batch(
     gets a status of its own, and one that fails spoils no other.
 
     By default a CPU takes the problems one by one. Each then stops as soon as it is done, and a
-    stage that none needs is never compiled. On an accelerator, on a mesh and under `jit`, blocks of
+    stage that none needs is never compiled. With `method="gaussian"`, which suits many small
+    posteriors best, that loop is compiled too. On an accelerator, on a mesh and under `jit`, blocks of
     problems go through `jax.vmap`.
 
     Args:
@@ -186,6 +192,9 @@ def batch(
     job = _Job(task, inputs, options, bool(keep_proposals))
     if eager:
         is_serial = jax.default_backend() == "cpu" and not (block_size or mesh or keep_proposals)
+        # With normals alone there is no stage to skip, so one program spares each problem Python's overhead.
+        if is_serial and options.get("method") == "gaussian" and count >= _BLOCK:
+            job, is_serial = dataclasses.replace(job, in_turn=True), False
         with muted_statuses():  # one warning at the end speaks for all
             result = _gather(_pieces(job, keys, own, None if is_serial else size, mesh), count, progress)
     else:
