@@ -32,6 +32,7 @@ from isopt.fitting._rare.rays import RaySearch
 from isopt.fitting._rare.recipe import rare_event
 from isopt.fitting._shrinkage import ShrinkageNormal
 from isopt.fitting._stage import Budget, Problem, Stage, State, is_done, is_unfinished
+from isopt.fitting._variational import VariationalFit
 
 __all__ = [
     "LBFGS",
@@ -60,6 +61,7 @@ __all__ = [
     "Survey",
     "TemperedMoments",
     "Trial",
+    "VariationalFit",
     "Vegas",
     "best_of",
     "chain",

@@ -41,7 +41,12 @@ class Bounded(Proposal):
         return jnp.where(self.box.contains(x), self.inner._log_density(y) - log_jacobian, -jnp.inf)
 
     def _transport(self, base: Array) -> tuple[Array, Array]:
-        y, log_q = self.inner._push(base)
+        return self._constrained(*self.inner._push(base))
+
+    def _draw(self, key: Array, count: int) -> tuple[Array, Array]:
+        return self._constrained(*self.inner._draw(key, count))
+
+    def _constrained(self, y: Array, log_q: Array) -> tuple[Array, Array]:
         x, log_jacobian = self.box.constrain(y)
         return x, log_q - log_jacobian
 
