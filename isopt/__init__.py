@@ -16,6 +16,7 @@ from isopt import (
 )
 from isopt._adaptation.adapt import Adaptation, adapt
 from isopt._adaptation.score_climbing import score_climbing
+from isopt._core.blackbox import blackbox
 from isopt._core.result import Estimate
 from isopt._core.status import ReliabilityWarning, Status
 from isopt._files.archive import load, save
@@ -45,6 +46,7 @@ __all__ = [
     "WeightedDraws",
     "adapt",
     "batch",
+    "blackbox",
     "br_snis",
     "ebm",
     "ess",

@@ -1,22 +1,155 @@
-"""Make a user's `jax.pure_callback` work on batches of points."""
+"""Calls from a compiled program to Python.
 
-import contextlib
+`jax.pure_callback` copies its inputs to JAX arrays. A large copy waits for a free thread, and the callback
+may hold the only one. So a user's callbacks become a primitive of ours, which hands over NumPy arrays.
+"""
+
 import dataclasses
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax import Array
+from jax.core import ShapedArray
+from jax.extend import linear_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
+
+from isopt._core import failures
+
+Callback = Callable[..., Sequence[np.ndarray]]
+Types = tuple[ShapedArray, ...]
+
+_callback = Primitive("numpy_callback")
+_callback.multiple_results = True
+_callback.def_abstract_eval(lambda *_, types, **__: types)
+
+
+def call_numpy(callback: Callback, types: Types, *operands: Array, vmap_method: str) -> list[Array]:
+    """Like `jax.pure_callback`, from flat operands to flat results. The operands are read-only views."""
+    return _callback.bind(*operands, callback=callback, types=types, vmap_method=vmap_method)
+
+
+@_callback.def_impl
+def _call_now(*operands: Array, callback: Callback, types: Types, vmap_method: str) -> list[Array]:
+    return list(map(jnp.asarray, _checked(callback(*map(np.asarray, operands)), types)))
+
+
+def _checked(results: Sequence[np.ndarray], types: Types) -> list[np.ndarray]:
+    shapes = list(map(np.shape, results))
+    promised = [kind.shape for kind in types]
+    if shapes != promised:
+        raise ValueError(f"A callback must return arrays of shapes {promised}, but returned {shapes}.")
+    return [
+        np.asarray(result).astype(kind.dtype, order="C", casting="same_kind")
+        for result, kind in zip(results, types, strict=True)
+    ]
+
+
+def _lower(context: Any, *operands: Any, callback: Callback, types: Types, vmap_method: str) -> Any:
+    if any(map(_is_wide, types)):
+        in_words = functools.partial(_call_in_words, callback, types, vmap_method)
+        return mlir.lower_fun(in_words, multiple_results=True)(context, *operands)
+    run = failures.reporting(lambda *arrays: _checked(callback(*arrays), types))
+    return mlir.emit_python_callback(
+        context,
+        run,
+        None,
+        list(operands),
+        context.avals_in,
+        types,
+        has_side_effect=False,
+        returns_token=False,
+    )[0]
+
+
+def _is_wide(kind: ShapedArray) -> bool:
+    return kind.dtype in (np.float64, np.int64, np.uint64)
+
+
+def _call_in_words(callback: Callback, types: Types, vmap_method: str, *operands: Array) -> list[Array]:
+    """`jax.enable_x64` holds in one thread only. On the callback's, JAX would narrow a 64-bit result."""
+
+    def split(*arrays: np.ndarray) -> list[np.ndarray]:
+        results = _checked(callback(*arrays), types)
+        return [
+            x[..., None].view(np.uint32) if _is_wide(t) else x for x, t in zip(results, types, strict=True)
+        ]
+
+    pairs = tuple(ShapedArray((*t.shape, 2), np.uint32) if _is_wide(t) else t for t in types)
+    words = call_numpy(split, pairs, *operands, vmap_method=vmap_method)
+    return [
+        jax.lax.bitcast_convert_type(x, t.dtype) if _is_wide(t) else x
+        for x, t in zip(words, types, strict=True)
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
-class _OnNumpy:
-    """JAX hands a callback its own arrays. Arithmetic on them would wait for the thread that it runs on."""
+class _Batched:
+    """A callback under one `vmap`, by one of the methods that `jax.pure_callback` documents."""
 
-    callback: Callable[..., Any]
+    callback: Callback
+    types: Types  # of one lane
+    vmap_method: str
+    size: int
+    is_batched: tuple[bool, ...]
 
-    def __call__(self, *arrays: Any) -> Any:
+    def __call__(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
+        pairs = list(zip(arrays, self.is_batched, strict=True))
+        if self.vmap_method == "legacy_vectorized":
+            return self.callback(*arrays)
+        if not self.vmap_method.startswith("sequential"):
+            size = self.size if self.vmap_method == "broadcast_all" else 1
+            return self.callback(*(x if flag else np.broadcast_to(x, (size, *x.shape)) for x, flag in pairs))
+        results = [np.empty((self.size, *kind.shape), kind.dtype) for kind in self.types]
+        for lane in range(self.size):
+            failures.stop_if_interrupted()
+            values = self.callback(*(x[lane] if flag else x for x, flag in pairs))
+            for result, value in zip(results, _checked(values, self.types), strict=True):
+                result[lane] = value
+        return results
+
+
+def _batch(
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    callback: Callback,
+    types: Types,
+    vmap_method: str,
+) -> tuple[list[Array], list[int]]:
+    is_batched = tuple(axis is not None for axis in axes)
+    operands = [
+        x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)
+    ]
+    size = len(operands[is_batched.index(True)])
+    batched = _Batched(callback, types, vmap_method, size, is_batched)
+    stacked = tuple(ShapedArray((size, *kind.shape), kind.dtype) for kind in types)
+    return call_numpy(batched, stacked, *operands, vmap_method=vmap_method), [0] * len(types)
+
+
+def _refuse_derivative(*_: object, **__: object) -> None:
+    raise ValueError(
+        "JAX cannot differentiate a black box or a callback. For derivatives in the point, give "
+        "isopt.blackbox a gradient. For those in other values, write that part with jax.numpy."
+    )
+
+
+mlir.register_lowering(_callback, _lower, cacheable=False)
+batching.primitive_batchers[_callback] = _batch
+ad.primitive_jvps[_callback] = _refuse_derivative
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnCopies:
+    """A user's callback may edit or keep its inputs, whose memory is XLA's."""
+
+    callback: Callback
+
+    def __call__(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
         return self.callback(*map(np.array, arrays))
 
 
@@ -32,13 +165,40 @@ def _safe_option(value: Any) -> Any:
     return value
 
 
+def _safe_rule(name: str, rule: Any) -> Any:
+    """A derivative rule is traced only when it is needed. All but the backward one return a jaxpr."""
+
+    def forward(*flags: bool) -> Any:
+        return _safe_option(tuple(rule.call_wrapped(*flags)))
+
+    def backward(*inputs: Any) -> list[Any]:
+        outputs: list[Any] = []
+
+        def arrays() -> list[Array]:
+            outputs.extend(rule.call_wrapped(*inputs))
+            return [x for x in outputs if isinstance(x, Array)]  # the others stand for zeros
+
+        closed = jax.make_jaxpr(arrays)()
+        values = iter(jax.core.eval_jaxpr(made_safe(closed.jaxpr), closed.consts))
+        return [next(values) if isinstance(x, Array) else x for x in outputs]
+
+    return linear_util.wrap_init(backward if name == "bwd" else forward, debug_info=rule.debug_info)
+
+
 def _safe_equation(equation: JaxprEqn) -> JaxprEqn:
+    if equation.primitive.name == "pure_callback":
+        options = {
+            "callback": _OnCopies(equation.params["callback"]),
+            "types": tuple(equation.params["result_avals"]),
+            "vmap_method": equation.params["vmap_method"] or "sequential",
+        }
+        return equation.replace(primitive=_callback, params=options)
     options = {name: _safe_option(value) for name, value in equation.params.items()}
-    if equation.primitive.name == "pure_callback" and not isinstance(options["callback"], _OnNumpy):
-        options["callback"] = _OnNumpy(options["callback"])
-        options["vmap_method"] = options["vmap_method"] or "sequential"
-    is_same = all(options[name] is value for name, value in equation.params.items())
-    return equation if is_same else equation.replace(params=options)
+    if all(options[name] is value for name, value in equation.params.items()):
+        return equation
+    for name in options.keys() & {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd"}:
+        options[name] = _safe_rule(name, options[name])
+    return equation.replace(params=options)
 
 
 def made_safe(jaxpr: Jaxpr) -> Jaxpr:
@@ -46,19 +206,3 @@ def made_safe(jaxpr: Jaxpr) -> Jaxpr:
     equations = list(map(_safe_equation, jaxpr.eqns))
     is_same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
     return jaxpr if is_same else jaxpr.replace(eqns=equations)
-
-
-@contextlib.contextmanager
-def explained_failures() -> Iterator[None]:
-    """Add advice to an error that the user's function raised at run time, as an ODE solver may."""
-    try:
-        yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        advice = (
-            "The function raised an error at a point that the fit tried, and those reach far beyond the "
-            "mass. Keep them away with lower and upper, or with a smaller spread. Or return -inf where the "
-            "function fails: for a Diffrax solver, pass throw=False and test the solution's result."
-        )
-        if "error calling callback" not in str(error) or advice in str(error):
-            raise
-        raise jax.errors.JaxRuntimeError(f"{advice}\n\n{error}") from error

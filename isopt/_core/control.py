@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from isopt._core.failures import watched
 from isopt._core.pytrees import PyTree, select
 
 T = TypeVar("T")
@@ -96,10 +97,10 @@ def compiled(
         @functools.wraps(fn)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             if is_eager() and is_trivial(*args, **kwargs):
-                return hasty(0)(*args, **kwargs)
+                return watched(hasty(0), *args, **kwargs)
             if is_eager() and is_brief(*args, **kwargs):
-                return hasty(1)(*args, **kwargs)
-            return careful(*args, **kwargs)
+                return watched(hasty(1), *args, **kwargs)
+            return watched(careful, *args, **kwargs)
 
         return call
 

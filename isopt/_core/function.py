@@ -20,6 +20,8 @@ from jax.sharding import Mesh
 from isopt._core import jaxprs
 from isopt._core.arguments import check_captured, is_traceable, with_most_traced
 from isopt._core.arrays import as_arguments, as_array
+from isopt._core.blackbox import Blackbox
+from isopt._core.checks import as_args
 from isopt._core.control import num_lanes
 from isopt._core.devices import split_points
 from isopt._core.layout import Layout
@@ -196,6 +198,8 @@ def stage(
     """
     if not callable(fn):
         raise TypeError(f"{name} must be a function of one point, but got {fn!r:.60}.")
+    if isinstance(fn, Blackbox) and not num_free:
+        return stage(fn.given(as_args(args)), layout, (), name, keyed=keyed)
     arrays = as_arguments(args)
 
     def through_door(leaf: object) -> object:
@@ -216,7 +220,7 @@ def stage(
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             f"{name} must be traceable by JAX: write it with jax.numpy, use jnp.where in place of `if`, "
-            "or wrap code that JAX cannot trace in jax.pure_callback."
+            "or wrap code that JAX cannot trace in isopt.blackbox."
         ) from error
 
 

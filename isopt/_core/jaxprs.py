@@ -79,7 +79,7 @@ def work(jaxpr: Any, depends: Sequence[bool] | None = None) -> float:
 
 
 def may_jump(jaxpr: Any) -> bool:
-    """Whether the first input reaches a comparison or a rounding.
+    """Whether the first input reaches a comparison, a rounding, or a callback, which may hide either.
 
     Functions with a derivative rule of their own, such as softplus, count as continuous.
     """
@@ -88,6 +88,8 @@ def may_jump(jaxpr: Any) -> bool:
         truncates = name == "convert_element_type" and jnp.issubdtype(
             equation.params["new_dtype"], jnp.integer
         )
+        if "callback" in name:
+            return True
         if (name in _STEPS or truncates) and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
             return True
     return False

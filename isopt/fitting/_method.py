@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 
 from jax import Array
 
-from isopt._core.callbacks import explained_failures
 from isopt._core.checks import check_choice
+from isopt._core.failures import explained_failures
 from isopt._core.report import FitReport
 from isopt.fitting._combinators import chain, run
 from isopt.fitting._stage import Budget, Problem, Stage, State
