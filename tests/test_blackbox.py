@@ -15,7 +15,7 @@ import isopt
 
 PROPOSAL = isopt.proposals.normal(np.zeros(2), 1.5)
 LOG_Z = math.log(2 * math.pi)
-BUDGET = 4096
+BUDGET = 8192
 
 
 class Counted:

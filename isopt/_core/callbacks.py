@@ -89,25 +89,26 @@ def _call_in_words(callback: Callback, types: Types, vmap_method: str, *operands
 
 @dataclasses.dataclass(frozen=True)
 class _Batched:
-    """A callback under one `vmap`, by one of the methods that `jax.pure_callback` documents."""
+    """A callback under `vmap`s, by one of the methods that `jax.pure_callback` documents."""
 
     callback: Callback
     types: Types  # of one lane
     vmap_method: str
-    size: int
-    is_batched: tuple[bool, ...]
+    lanes: tuple[int, ...] = ()  # each operand has these axes in front, or 1 for one that it does not vary on
 
     def __call__(self, *arrays: np.ndarray) -> Sequence[np.ndarray]:
-        pairs = list(zip(arrays, self.is_batched, strict=True))
-        if self.vmap_method == "legacy_vectorized":
+        if self.vmap_method == "expand_dims":
             return self.callback(*arrays)
-        if not self.vmap_method.startswith("sequential"):
-            size = self.size if self.vmap_method == "broadcast_all" else 1
-            return self.callback(*(x if flag else np.broadcast_to(x, (size, *x.shape)) for x, flag in pairs))
-        results = [np.empty((self.size, *kind.shape), kind.dtype) for kind in self.types]
-        for lane in range(self.size):
+        if self.vmap_method == "legacy_vectorized":
+            added = [tuple(i for i, size in enumerate(self.lanes) if x.shape[i] != size) for x in arrays]
+            return self.callback(*map(np.squeeze, arrays, added))
+        tiled = [np.broadcast_to(x, self.lanes + x.shape[len(self.lanes) :]) for x in arrays]
+        if self.vmap_method == "broadcast_all":
+            return self.callback(*tiled)
+        results = [np.empty(self.lanes + kind.shape, kind.dtype) for kind in self.types]
+        for lane in np.ndindex(self.lanes):
             failures.stop_if_interrupted()
-            values = self.callback(*(x[lane] if flag else x for x, flag in pairs))
+            values = self.callback(*(x[lane] for x in tiled))
             for result, value in zip(results, _checked(values, self.types), strict=True):
                 result[lane] = value
         return results
@@ -121,14 +122,13 @@ def _batch(
     types: Types,
     vmap_method: str,
 ) -> tuple[list[Array], list[int]]:
-    is_batched = tuple(axis is not None for axis in axes)
-    operands = [
-        x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)
-    ]
-    size = len(operands[is_batched.index(True)])
-    batched = _Batched(callback, types, vmap_method, size, is_batched)
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+    leading = [jnp.expand_dims(x, 0) if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
+    inner = callback if isinstance(callback, _Batched) else _Batched(callback, types, vmap_method)
+    batched = dataclasses.replace(inner, lanes=(size, *inner.lanes))
     stacked = tuple(ShapedArray((size, *kind.shape), kind.dtype) for kind in types)
-    return call_numpy(batched, stacked, *operands, vmap_method=vmap_method), [0] * len(types)
+    return call_numpy(batched, stacked, *leading, vmap_method=vmap_method), [0] * len(types)
 
 
 def _refuse_derivative(*_: object, **__: object) -> None:
