@@ -15,6 +15,7 @@ nav:
       - derivatives.md
       - bias.md
   - Parts:
+      - fitting.md
       - weights.md
       - proposals.md
       - optimal.md

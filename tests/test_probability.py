@@ -150,7 +150,7 @@ def test_a_region_that_a_later_stage_drops_is_reported(key):
         return state.replace(proposal=student_t(30.0, [5.2, 0.0])), fitting.Info("one side")
 
     with pytest.warns(isopt.ReliabilityWarning):
-        result = solve(key, "two_values", method=fitting.chain(fitting.rare_event(), one_side), rtol=0.02)
+        result = solve(key, "two_values", method=fitting.chain(fitting.event_recipe(), one_side), rtol=0.02)
     assert result.status == Status.MANY_REGIONS and not result.converged
     assert_within(result.value, 2 * norm.sf(5), result.stderr, sigmas=1.5)
 

@@ -24,7 +24,7 @@ from isopt._sampling.reweight import log_z_change
 from isopt._sampling.source import REPLICATES
 from isopt._tasks.bridging import Settings, fit_and_bridge
 from isopt._weights.inputs import as_draws
-from isopt.fitting import Stage, chain, from_draws
+from isopt.fitting import Stage, chain, evidence_recipe
 from isopt.fitting._method import as_method
 from isopt.fitting._target import Target
 from isopt.proposals._flow import MAX_DENSE_DIM
@@ -32,7 +32,7 @@ from isopt.proposals._flow import MAX_DENSE_DIM
 _MIN_DRAWS = 64
 _MAX_NUMBERS = 2**30  # in the proposal's draws, which are all kept
 # Every method starts from a normal, so "gaussian" has no stages.
-_RECIPES: dict[str, Callable[[], Stage]] = {"auto": from_draws, "gaussian": chain}
+_RECIPES: dict[str, Callable[[], Stage]] = {"auto": evidence_recipe, "gaussian": chain}
 
 
 def _first(mask: np.ndarray, layout: Layout) -> str:

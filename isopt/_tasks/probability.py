@@ -37,7 +37,7 @@ from isopt.fitting._method import as_method
 from isopt.fitting._rare.cross_entropy import CrossEntropy
 from isopt.fitting._rare.density import least_budget
 from isopt.fitting._rare.design_points import DesignPointSearch
-from isopt.fitting._rare.recipe import rare_event
+from isopt.fitting._rare.recipe import event_recipe
 from isopt.fitting._stage import Stage, as_start
 from isopt.fitting._target import Target
 from isopt.proposals._base import standard_normal
@@ -45,7 +45,7 @@ from isopt.proposals._foreign import as_proposal
 from isopt.proposals._patches import BLOCK
 
 _RECIPES: dict[str, Callable[[], Stage]] = {
-    "auto": rare_event,
+    "auto": event_recipe,
     "cross_entropy": CrossEntropy,
     "form": DesignPointSearch,
 }

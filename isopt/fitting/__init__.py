@@ -16,7 +16,7 @@ from isopt.fitting._density.modes import ModeSearch
 from isopt.fitting._density.recipes import density_recipe
 from isopt.fitting._density.refinement import Refinement
 from isopt.fitting._flow_regression import FlowRegression
-from isopt.fitting._from_draws import from_draws
+from isopt.fitting._from_draws import evidence_recipe
 from isopt.fitting._greedy_em import GreedyEM
 from isopt.fitting._integral.mixture_em import MixtureEM
 from isopt.fitting._integral.peak_search import PeakSearch
@@ -24,12 +24,12 @@ from isopt.fitting._integral.recipes import integral_recipe
 from isopt.fitting._integral.survey import Survey
 from isopt.fitting._integral.trial import Trial
 from isopt.fitting._integral.vegas import Vegas
-from isopt.fitting._noisy import ChiSquareDescent, TemperedMoments, from_realisations
+from isopt.fitting._noisy import ChiSquareDescent, TemperedMoments, noisy_recipe
 from isopt.fitting._pilot import Pilot
 from isopt.fitting._rare.cross_entropy import CrossEntropy
 from isopt.fitting._rare.design_points import DesignPointSearch
 from isopt.fitting._rare.rays import RaySearch
-from isopt.fitting._rare.recipe import rare_event
+from isopt.fitting._rare.recipe import event_recipe
 from isopt.fitting._shrinkage import ShrinkageNormal
 from isopt.fitting._stage import Budget, Problem, Stage, State, is_done, is_unfinished
 from isopt.fitting._variational import VariationalFit
@@ -66,13 +66,13 @@ __all__ = [
     "best_of",
     "chain",
     "density_recipe",
-    "from_draws",
-    "from_realisations",
+    "event_recipe",
+    "evidence_recipe",
     "integral_recipe",
     "is_done",
     "is_unfinished",
+    "noisy_recipe",
     "outside_jit",
-    "rare_event",
     "until",
     "when",
 ]

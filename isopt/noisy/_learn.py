@@ -27,7 +27,7 @@ from isopt._core.pytrees import PyTree
 from isopt._core.scalars import Scalar
 from isopt._core.status import warn_unless_ok
 from isopt._sampling.stream import as_budget
-from isopt.fitting import Budget, FitReport, Stage, State, from_realisations
+from isopt.fitting import Budget, FitReport, Stage, State, noisy_recipe
 from isopt.fitting._method import Method, as_method
 from isopt.fitting._noisy import NoisyProblem, least_batch
 from isopt.fitting._stage import DEFAULT_BUDGET, as_start
@@ -39,7 +39,7 @@ from isopt.proposals._foreign import as_given, as_proposal
 from isopt.proposals._student import StudentT
 
 MAX_DIM = 100
-RECIPES = {"auto": from_realisations}
+RECIPES = {"auto": noisy_recipe}
 _MIN_BATCHES = 20  # ten rounds to find the mass, and ten steps to train
 _DF = 5.0  # tails that bound most weights, with moments that can still be matched
 
@@ -162,7 +162,7 @@ def fit(
         args: Further arguments of both functions.
         lower: Lower bounds, broadcastable to the point.
         upper: Upper bounds.
-        method: "auto", which is `isopt.fitting.from_realisations()`, or another stage.
+        method: "auto", which is `isopt.fitting.noisy_recipe()`, or another stage.
         max_evaluations: The most realisations. A fit takes about 230,000 if it may.
         spread: The first draws lie about three times this far from `init`.
 

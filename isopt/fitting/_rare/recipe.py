@@ -21,7 +21,7 @@ def gradient_led_nowhere(problem: Problem, state: State, budget: Budget) -> Scal
     return ~scalars.read(Regions.known(event, state).design_points).is_used[0]
 
 
-def rare_event() -> Stage:
+def event_recipe() -> Stage:
     """The recipe of `probability` with `method="auto"`: design points, and then cross-entropy from them."""
     by_differences = DesignPointSearch(use_differences=True, difference_step=0.1)
     return chain(RaySearch(), DesignPointSearch(), when(gradient_led_nowhere, by_differences), CrossEntropy())
