@@ -7,15 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from isopt._core.invalid import clean
 from isopt._core.pytrees import matmul, pytree, real_dtype, safe_divide, tiny
-
-
-def clean(log_weights: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Give invalid draws zero weight and zero-weight draws the value 0. Also say which were invalid."""
-    has_weight = log_weights != -jnp.inf
-    invalid = has_weight & ~(jnp.isfinite(log_weights) & jnp.isfinite(values).all(0))
-    usable = has_weight & ~invalid
-    return jnp.where(usable, log_weights, -jnp.inf), jnp.where(usable, values, 0), invalid
 
 
 @pytree

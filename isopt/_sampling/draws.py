@@ -13,12 +13,12 @@ from isopt._core.checks import as_count, as_key, as_real
 from isopt._core.control import compiled, is_concrete
 from isopt._core.function import Function, stage_scalar
 from isopt._core.harmless import harmless_points
+from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.logs import with_offset
 from isopt._core.pytrees import PyTree, finite_or, pytree, safe_divide, static, take
 from isopt._core.result import Estimate
 from isopt._core.status import warn_unless_ok
-from isopt._core.sums import clean
 from isopt._sampling.sobol import Sobol
 from isopt._sampling.source import REPLICATES
 from isopt._sampling.weighted import stage_values

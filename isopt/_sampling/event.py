@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.control import compiled
+from isopt._core.invalid import excused
 from isopt._core.layout import Layout
 from isopt._core.pytrees import finite_or, pytree, safe_divide
 from isopt._sampling.replay import Record, change_in_sum
@@ -24,8 +25,9 @@ class Restricted:
     def __call__(self, x: Array, log_q: Array, key: Array) -> tuple[Array, Array]:
         log_weights, scores = self.weighted(x, log_q, key)
         if self.weighted.f is not None:
-            is_invalid = jnp.isnan(log_weights) | (jnp.isnan(scores) & (log_weights > self.negligible))
-            log_weights = jnp.where(is_invalid, jnp.nan, jnp.where(scores >= 0, log_weights, -jnp.inf))
+            is_unknown = jnp.isnan(log_weights) | jnp.isnan(scores)
+            in_event = jnp.where(is_unknown, jnp.nan, jnp.where(scores >= 0, log_weights, -jnp.inf))
+            log_weights = excused(in_event, log_weights <= self.negligible)
         return log_weights, x[:0]
 
 

@@ -11,12 +11,12 @@ from jax import Array
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
 from isopt._core.function import stage_scalar
+from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.logs import log_ratio
 from isopt._core.pytrees import PyTree, real_dtype, safe_divide, select
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
-from isopt._core.sums import clean
 from isopt._sampling.pooled import (
     GROUPS,
     MAX_POOL_SIZE,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from isopt._core.invalid import excused
 from isopt._core.pytrees import finite_or, real_dtype, select
 from isopt._core.tracing import Traced, trace
 from isopt._sampling.user_kernel import SamplerFactory, step_once
@@ -57,7 +58,7 @@ def evaluate(path: Path, points: Array, floor: ArrayLike = -jnp.inf) -> tuple[Sw
     """
     base, tilt = path(points)
     is_point = jnp.isfinite(points).all(0)
-    invalid = is_point & (~(base < jnp.inf) | ((base > floor) & ~(tilt < jnp.inf)))
+    invalid = is_point & ~((base < jnp.inf) & (excused(tilt, base <= floor) < jnp.inf))
     base = jnp.where(is_point, finite_or(base, -jnp.inf), -jnp.inf)
     tilt = jnp.where(base > -jnp.inf, finite_or(tilt, -jnp.inf), -jnp.inf)
     return Swarm(points, base, tilt), invalid.sum(dtype=real_dtype())

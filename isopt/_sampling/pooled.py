@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import finite_or, matmul, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
-from isopt._core.sums import Sums, clean
+from isopt._core.sums import Sums
 from isopt._sampling.replay import Record
 from isopt._sampling.source import MAX_DRAWS, Plan, Source
 from isopt._sampling.weighted import Weighted

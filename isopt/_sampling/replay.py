@@ -18,10 +18,10 @@ from jax.custom_derivatives import SymbolicZero
 from isopt._core.audit import Errors
 from isopt._core.control import compiled, is_concrete, when
 from isopt._core.harmless import harmless_points, held_unless
+from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
-from isopt._core.sums import clean
 from isopt._sampling.source import Source
 
 # A pytree that maps points `(dim, n)`, their log q `(n,)` and a key to log weights `(n,)` and values

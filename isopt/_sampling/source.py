@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from isopt._core.control import always, compiled
 from isopt._core.function import block_size
+from isopt._core.invalid import excused
 from isopt._core.keys import subkey
 from isopt._core.pytrees import finite_or, pytree, static
 from isopt._sampling.sobol import Chunks, Sobol
@@ -101,6 +102,8 @@ class Source:
         if (u := self._unit(index)) is None or (is_remote := self.proposal._is_remote(u)) is None:
             return log_weights
         is_slight = log_weights < finite_or(log_weights, -jnp.inf).max() - _SLIGHT
-        overflowed = jnp.isnan(log_weights) | (is_slight & ~jnp.isfinite(values).all(0))
+        hides_values = is_remote & is_slight & ~jnp.isfinite(values).all(0)
         is_lost = ~(jnp.isfinite(x).all(0) & jnp.isfinite(log_q))
-        return jnp.where(is_lost | (is_remote & overflowed), -jnp.inf, log_weights)
+        return jnp.where(
+            is_lost | hides_values, -jnp.inf, excused(log_weights, is_remote & jnp.isnan(log_weights))
+        )

@@ -11,6 +11,7 @@ from jax import Array
 from isopt._core import scalars
 from isopt._core.audit import Audit
 from isopt._core.control import compiled, held_fixed
+from isopt._core.invalid import excused
 from isopt._core.keys import subkey
 from isopt._core.layout import Layout
 from isopt._core.progress import report
@@ -91,7 +92,7 @@ def _without_strays(y: Array, values: Array, draws: Array) -> Array:
     low = draws.min(1, keepdims=True)
     high = draws.max(1, keepdims=True)
     is_near = ((y > 2 * low - high) & (y < 2 * high - low)).all(0)
-    return jnp.where(jnp.isfinite(y).all(0) & (is_near | (values < jnp.inf)), values, -jnp.inf)
+    return jnp.where(jnp.isfinite(y).all(0), excused(values, ~is_near), -jnp.inf)
 
 
 def _features(sample: Sample, frame: Affine, typical_values: Array) -> Array:

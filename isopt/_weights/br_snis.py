@@ -11,11 +11,11 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import compiled
+from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.logs import with_offset
 from isopt._core.pytrees import PyTree, finite_or, safe_divide
 from isopt._core.result import Estimate
-from isopt._core.sums import clean
 from isopt._weights.correlation import Dependence
 from isopt._weights.estimators import is_tiny, norm, self_normalised, weighted_mean, with_rounding
 from isopt._weights.inputs import as_weighted

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 
 from isopt._core.checks import check_choice
 from isopt._core.control import compiled
+from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved, log_z_as_value, with_offset
 from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure, warn_unless_ok
-from isopt._core.sums import clean
 from isopt._weights.correlation import Dependence
 from isopt._weights.inputs import Weighted, as_weighted
 from isopt._weights.tails import diagnose_terms

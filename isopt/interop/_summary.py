@@ -9,10 +9,10 @@ from jax.typing import ArrayLike
 
 from isopt._core.checks import as_real
 from isopt._core.control import compiled, is_concrete
+from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, pytree, safe_divide
 from isopt._core.status import Status, describe
-from isopt._core.sums import clean
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.named import columns, coordinate_names, mapped
 from isopt._weights.estimators import norm, relative_weights, weighted_mean

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status
-from isopt._core.sums import clean
 from isopt._weights.estimators import norm, self_normalised, standard, weighted_mean, with_rounding
 
 

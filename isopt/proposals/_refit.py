@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from isopt._core.checks import as_log_weights, as_real, check_choice
 from isopt._core.containers import check_aligned
 from isopt._core.control import compiled, is_concrete
+from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype, safe_divide, select
 from isopt._core.status import Status, first_failure, warn_unless_ok
-from isopt._core.sums import clean
 from isopt._weights.estimators import norm, relative_weights, weighted_mean
 from isopt._weights.inputs import as_values, end_to_end
 from isopt._weights.tempered import temper_to_ess
