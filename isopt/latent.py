@@ -15,6 +15,7 @@ from jax.lax import stop_gradient
 
 from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import compiled
+from isopt._core.entry import own_settings, public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.pytrees import finite_or, safe_divide
 from isopt._core.status import Status, warn_unless_ok
@@ -34,6 +35,7 @@ def _scale_slope(z: Array, factor: Array) -> Array:
 
 
 @_scale_slope.defjvp
+@own_settings()
 def _scale_slope_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return primals[0], primals[1] * tangents[0]
 
@@ -89,6 +91,7 @@ def _loss(
     return -bound - (carrier - stop_gradient(carrier)), status
 
 
+@public
 def iwae_loss(
     proposal: Any,
     key: Array,

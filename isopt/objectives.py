@@ -25,6 +25,7 @@ from jax.typing import ArrayLike
 from isopt._adaptation import gradients
 from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.pytrees import PyTree
 from isopt._core.status import warn_unless_ok
@@ -84,6 +85,7 @@ def _loss(
     return loss
 
 
+@public
 def chi2(
     proposal: ProposalLike,
     key: Array,
@@ -107,6 +109,7 @@ def chi2(
     return _loss(gradients.chi2, proposal, key, log_density, num_samples, args, gradient)
 
 
+@public
 def forward_kl(
     proposal: ProposalLike,
     key: Array,
@@ -130,6 +133,7 @@ def forward_kl(
     return _loss(gradients.forward_kl, proposal, key, log_density, num_samples, args, gradient)
 
 
+@public
 def reverse_kl(
     proposal: ProposalLike,
     key: Array,
@@ -153,6 +157,7 @@ def reverse_kl(
     return _loss(gradients.reverse_kl, proposal, key, log_density, num_samples, args, gradient)
 
 
+@public
 def jeffreys(
     proposal: ProposalLike,
     key: Array,
@@ -176,6 +181,7 @@ def jeffreys(
     return _loss(gradients.jeffreys, proposal, key, log_density, num_samples, args, gradient)
 
 
+@public
 def jensen_shannon(
     proposal: ProposalLike,
     key: Array,
@@ -199,6 +205,7 @@ def jensen_shannon(
     return _loss(gradients.jensen_shannon, proposal, key, log_density, num_samples, args, gradient)
 
 
+@public
 def renyi(
     proposal: ProposalLike,
     key: Array,

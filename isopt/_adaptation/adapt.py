@@ -18,6 +18,7 @@ from isopt._core.afresh import fingerprint, run_afresh
 from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import compiled
 from isopt._core.devices import as_mesh
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, pytree
@@ -203,6 +204,7 @@ def adapt_to(
     return run_afresh(functools.partial(_minimise, loss, optimizer, steps, progress), key, target, proposal)
 
 
+@public
 def adapt(
     key: Array,
     log_density: Callable[..., ArrayLike],

@@ -18,6 +18,7 @@ from isopt._adaptation.gradients import Batch
 from isopt._core.afresh import run_afresh
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.pytrees import PyTree, finite_or, safe_divide
 from isopt._core.status import warn_unless_ok
@@ -82,6 +83,7 @@ def _is_brief(
 _by_default = compiled("optimizer", "steps", "size", is_brief=_is_brief)(_score_climbing)
 
 
+@public
 def score_climbing(
     key: Array,
     log_density: Callable[..., ArrayLike],

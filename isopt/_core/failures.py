@@ -86,14 +86,14 @@ def watched(program: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
 
 @contextlib.contextmanager
 def explained_failures() -> Iterator[None]:
-    """Add advice to an error that the user's function raised during a fit, as an ODE solver may."""
+    """Add advice to an error that the user's function raised as it ran, as an ODE solver may."""
     try:
         yield
     except Exception as error:
         advice = (
-            "The function raised an error at a point that the fit tried, and those reach far beyond the "
-            "mass. Keep them away with lower and upper, or with a smaller spread. Or return -inf where the "
-            "function fails: for a Diffrax solver, pass throw=False and test the solution's result."
+            "The function raised an error at a point that isopt tried, and those reach far beyond the "
+            "mass. Keep them away with lower and upper, a smaller spread or a narrower proposal. Or return "
+            "-inf where it fails: for a Diffrax solver, pass throw=False and test the solution's result."
         )
         notes = getattr(error, "__notes__", [])
         if (_ORIGIN in notes or "error calling callback" in str(error)) and advice not in notes:

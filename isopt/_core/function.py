@@ -24,6 +24,7 @@ from isopt._core.blackbox import Blackbox
 from isopt._core.checks import as_args
 from isopt._core.control import num_lanes
 from isopt._core.devices import split_points
+from isopt._core.entry import users_settings
 from isopt._core.layout import Layout
 from isopt._core.precision import warn_if_rounded
 from isopt._core.pytrees import PyTree, pytree, real_dtype, static
@@ -159,7 +160,9 @@ def _stage(
             fn, args = treedef.unflatten(
                 [next(given) if flag else leaf for leaf, flag in zip(leaves, is_traced, strict=True)]
             )
-            result = fn(*([key] if keyed else []), layout.unravel(x), *args)
+            inputs = [key, layout.unravel(x)] if keyed else [layout.unravel(x)]
+            with users_settings():
+                result = fn(*inputs, *args)
             if result is None:
                 raise TypeError(f"{name} returned None. It must return an array or a pytree of arrays.")
             outputs.append(Layout.of(result))

@@ -12,6 +12,7 @@ from jax import Array
 from scipy import special
 
 from isopt._core.control import is_concrete
+from isopt._core.entry import public
 from isopt._core.pytrees import PyTree, pytree
 from isopt._core.report import FitReport
 from isopt._core.status import Status, describe, warn_unless_ok
@@ -93,6 +94,7 @@ class Estimate:
         """The cause of the status, and a remedy. Not available under `jit`."""
         return describe(self.status)
 
+    @public
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The confidence interval `value ± t · stderr`, with Student's t on `dof` degrees of freedom.
 

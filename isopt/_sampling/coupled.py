@@ -10,6 +10,7 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.pytrees import real_dtype, select
@@ -114,6 +115,7 @@ def _run(
     return dataclasses.replace(result, details={"num_replicates": pair.finished.astype(real_dtype())}), record
 
 
+@public
 def unbiased_snis(
     key: Array,
     log_density: Callable[..., Any],

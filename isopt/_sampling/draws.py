@@ -11,6 +11,7 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_key, as_real
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.harmless import harmless_points
 from isopt._core.invalid import clean
@@ -73,6 +74,7 @@ class WeightedDraws:
         parsed = self._parsed()
         return WeightedDraws(parsed.values, parsed.log_weights, self.replicates)
 
+    @public
     def expect(self, f: Callable[..., Any] | None = None, *, args: tuple[Any, ...] = ()) -> Estimate:
         """The self-normalised estimate Σ w̄ f(x, *args), and log Z. `f` defaults to the identity."""
         parsed = self._parsed()
@@ -80,6 +82,7 @@ class WeightedDraws:
         result = _expect(draws, *stage_values(f, draws._layout, args), parsed.num_chains)
         return with_offset(result, parsed.offset)._warn()
 
+    @public
     def quantile(self, q: Any) -> PyTree:
         """For each coordinate, the least draw with a share `q` of the weight at or below it.
 
@@ -92,6 +95,7 @@ class WeightedDraws:
         warn_unless_ok(status)
         return quantiles
 
+    @public
     def resample(self, key: Array, num_samples: int, *, method: str = "systematic") -> PyTree:
         """Equally weighted points, in random order. `method` is that of `isopt.resample`."""
         key, order_key = jax.random.split(as_key(key))
@@ -166,6 +170,7 @@ def _sample(
     return draws, weight_status(log_weights)
 
 
+@public
 def sample(
     key: Array,
     log_density: Callable[..., Any],

@@ -10,6 +10,7 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.function import stage_scalar
 from isopt._core.invalid import clean
 from isopt._core.layout import Layout
@@ -133,6 +134,7 @@ def _run(
     return dataclasses.replace(result, details=details, **changes), record
 
 
+@public
 def isir(
     key: Array,
     log_density: Callable[..., Any],

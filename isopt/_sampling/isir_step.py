@@ -9,6 +9,7 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.logs import log_ratio
 from isopt._core.pytrees import PyTree, finite_or
@@ -70,6 +71,7 @@ def _checked_step(
     return state, pool
 
 
+@public
 def isir_init(
     key: Array,
     log_density: Callable[..., Any],
@@ -94,6 +96,7 @@ def isir_init(
     return _checked_step(key, None, log_density, as_proposal(proposal), pool_size, args)[0]
 
 
+@public
 def isir_step(
     key: Array,
     state: PyTree,

@@ -16,6 +16,7 @@ from jax import Array
 from scipy import special
 
 from isopt._core.box import HALF_LOG_2PI
+from isopt._core.entry import own_settings
 from isopt._core.pytrees import PyTree, epsilon, pytree, real_dtype
 
 _REACH = 37.5  # Φ(−37.5) is about the smallest float64
@@ -154,6 +155,7 @@ def _values(quantiles: Quantiles, u: Array) -> Array:
 
 
 @_values.defjvp
+@own_settings()
 def _values_jvp(primals: tuple[Quantiles, Array], tangents: tuple[Quantiles, Array]) -> tuple[Array, Array]:
     quantiles, u = primals
     (_, width, _, _, b, c, d), t = quantiles._locate(u)

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from isopt._core.audit import Errors
 from isopt._core.control import compiled, is_concrete, when
+from isopt._core.entry import own_settings
 from isopt._core.harmless import harmless_points, held_unless
 from isopt._core.invalid import clean
 from isopt._core.layout import Layout
@@ -87,6 +88,7 @@ def _relative_sums(integrand: Integrand, record: Record) -> Array:
 
 
 @functools.partial(_relative_sums.defjvp, symbolic_zeros=True)
+@own_settings()
 def _relative_sums_jvp(primals: tuple[Integrand, Record], tangents: Any) -> tuple[Array, Array]:
     integrand, record = primals
     treedef: Any

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.control import compiled
+from isopt._core.entry import own_settings
 from isopt._core.harmless import harmless_points
 from isopt._core.pytrees import PyTree
 
@@ -35,6 +36,7 @@ def _zero(density: Density, points: Array, log_weights: Array) -> Array:
 
 
 @_zero.defjvp
+@own_settings()
 def _zero_jvp(primals: tuple[Density, Array, Array], tangents: PyTree) -> tuple[Array, Array]:
     density, *draws = primals
     return _zero(*primals), jax.jvp(lambda density: _replay(density, *draws), (density,), (tangents[0],))[1]

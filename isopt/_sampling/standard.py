@@ -12,6 +12,7 @@ from isopt._core import scalars
 from isopt._core.audit import Audit, Errors
 from isopt._core.box import Box
 from isopt._core.checks import as_real, check_finite
+from isopt._core.entry import own_settings
 from isopt._core.function import Function
 from isopt._core.harmless import harmless_points, held_unless
 from isopt._core.logs import is_unresolved
@@ -41,6 +42,7 @@ def _evaluate(function: Function, x: Array, key: Array | None) -> Array:
 
 
 @_evaluate.defjvp
+@own_settings()
 def _evaluate_jvp(primals: tuple[Function, Array, Array], tangents: PyTree) -> tuple[Array, Array]:
     function, x, key = primals
     values = _evaluate(function, x, key)

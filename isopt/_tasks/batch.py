@@ -17,6 +17,7 @@ from isopt._core.checks import as_count, as_key
 from isopt._core.containers import without_text
 from isopt._core.control import compiled, is_eager
 from isopt._core.devices import as_mesh, split_along
+from isopt._core.entry import public
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, take
 from isopt._core.result import Estimate
@@ -125,6 +126,7 @@ def _traced(job: _Job, keys: Array, own: dict[str, Any], size: int, mesh: Mesh |
     return jax.tree.map(lambda leaf: leaf.reshape(index.size, *leaf.shape[2:])[:count], solved)
 
 
+@public
 def batch(
     task: Callable[..., Estimate],
     key: Array,

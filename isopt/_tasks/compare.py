@@ -11,6 +11,7 @@ from jax import Array
 from isopt._core.checks import as_real
 from isopt._core.containers import labels_to_dict
 from isopt._core.control import always, compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.pytrees import epsilon
 from isopt._core.result import Estimate
 from isopt._core.status import combine
@@ -44,6 +45,7 @@ def _difference(evidences: list[tuple[Any, ...]]) -> Estimate:
     return Estimate(log_z[0] - log_z[1], norm(errors), **fields)
 
 
+@public
 def log_bayes_factor(first: Estimate, second: Estimate) -> Estimate:
     """log Z₁ − log Z₂, which is positive where the data favour the first model.
 
@@ -87,6 +89,7 @@ def _by_name(prior: Any, names: tuple[Any, ...]) -> Any:
     return labelled if isinstance(labelled, dict) and set(labelled) & set(names) else prior
 
 
+@public
 def model_probabilities(
     results: Sequence[Estimate] | Mapping[Any, Estimate], *, prior: Any = None
 ) -> Estimate:

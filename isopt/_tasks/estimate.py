@@ -12,6 +12,7 @@ from isopt._core.audit import Errors, bounds_audit, finalize
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.devices import as_mesh
+from isopt._core.entry import public
 from isopt._core.function import stage_scalar
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree
@@ -31,6 +32,7 @@ from isopt.fitting._stage import DEFAULT_BUDGET, Stage, as_start
 from isopt.fitting._target import Target
 
 
+@public
 def estimate(
     key: Array,
     log_density: Callable[..., Any] | Sequence[Callable[..., Any]],

@@ -15,6 +15,7 @@ from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import is_concrete
 from isopt._core.devices import as_mesh
+from isopt._core.entry import public
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout, point_layout
 from isopt._core.progress import report
@@ -83,6 +84,7 @@ def _check_draws(draws: Array, layout: Layout, box: Box | None) -> None:
         )
 
 
+@public
 def evidence(
     key: Array,
     log_density: Callable[..., Any],

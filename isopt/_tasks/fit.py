@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from isopt._core.box import Box
 from isopt._core.checks import as_key, as_tolerance
 from isopt._core.devices import as_mesh
+from isopt._core.entry import public
 from isopt._core.function import stage_scalar
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree
@@ -20,6 +21,7 @@ from isopt.fitting._target import Target
 from isopt.proposals._base import Proposal
 
 
+@public
 def fit(
     key: Array,
     log_density: Callable[..., Any],

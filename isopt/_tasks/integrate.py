@@ -14,6 +14,7 @@ from isopt._core.audit import Audit, Errors, finalize
 from isopt._core.checks import as_key, as_tolerance
 from isopt._core.control import held_fixed, is_concrete
 from isopt._core.devices import as_mesh
+from isopt._core.entry import public
 from isopt._core.function import stage
 from isopt._core.host import on_host, xp
 from isopt._core.keys import subkey
@@ -154,6 +155,7 @@ def _integrate(
     return dataclasses.replace(result, proposal=fit.proposal), record, fit.found.reach
 
 
+@public
 def integrate(
     key: Array,
     f: Callable[..., Any],

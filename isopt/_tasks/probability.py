@@ -18,6 +18,7 @@ from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.control import is_concrete
 from isopt._core.devices import as_mesh
+from isopt._core.entry import public
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.progress import report
@@ -124,6 +125,7 @@ def _detached(value: Scalar) -> Scalar:
     return value if is_concrete(value) else jax.lax.stop_gradient(value)
 
 
+@public
 def probability(
     key: Array,
     score: Callable[..., ArrayLike],

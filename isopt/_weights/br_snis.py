@@ -11,6 +11,7 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_key, check_choice
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.logs import with_offset
@@ -259,6 +260,7 @@ def _br_snis(
     )
 
 
+@public
 def br_snis(
     key: Array,
     log_weights: Any,

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from isopt._core.checks import check_choice
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved, log_z_as_value, with_offset
@@ -129,6 +130,7 @@ def self_normalised(
     return dependence.applied_to(result)
 
 
+@public
 def snis(log_weights: Any, values: PyTree, *, method: str = "plain", chains: bool = False) -> Estimate:
     """The self-normalised estimate of E[f], for a target known up to a constant.
 
@@ -198,6 +200,7 @@ def standard(log_weights: Array, values: PyTree, log_z: Array, num_chains: int |
     return dependence.applied_to(result)
 
 
+@public
 def importance(log_weights: Any, values: PyTree, *, log_z: Any = 0.0, chains: bool = False) -> Estimate:
     """The standard, unbiased estimate of E[f], for a target whose normalising constant is known.
 
@@ -224,6 +227,7 @@ def importance(log_weights: Any, values: PyTree, *, log_z: Any = 0.0, chains: bo
     return standard(draws.log_weights, draws.values, draws.log_z, draws.num_chains)._warn()
 
 
+@public
 def log_normalizer(log_weights: Any, *, chains: bool = False) -> Estimate:
     """The estimate log Ẑ = log mean(w), whose squared error is 1/ESS − 1/N for independent draws.
 
@@ -266,6 +270,7 @@ def effective_size(log_weights: Array, num_chains: int | None = None) -> tuple[A
     return jnp.where(status == Status.NOT_FINITE, jnp.nan, size), status
 
 
+@public
 def ess(log_weights: Any, *, chains: bool = False) -> Array:
     """The effective sample size (Σw)² / Σw². It is 0 without a positive weight, and NaN after a NaN or +inf.
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from isopt._core.arrays import shifted
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.pytrees import finite_or, tiny
 from isopt._core.status import warn_unless_ok
 from isopt._weights.estimators import is_small, is_tiny, weight_status
@@ -38,6 +39,7 @@ def _smooth(log_weights: Array) -> tuple[Array, Array, Array]:
     return log_weights.at[where[:-1]].set(tail), reported, status
 
 
+@public
 def psis(log_weights: Any, *, chains: bool = False) -> tuple[Array, Array]:
     """Pareto-smoothed log weights, and the tail index k.
 

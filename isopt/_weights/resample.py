@@ -9,6 +9,7 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_key, as_log_weights, check_choice
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.pytrees import finite_or, safe_divide
 from isopt._core.status import describe
 from isopt._weights.estimators import effective_size, is_small, is_tiny, relative_weights, weight_status
@@ -69,6 +70,7 @@ def draw_indices(key: Array, log_weights: Array, num_samples: int, method: str =
     return jnp.where(usable, locate(safe_divide(weights, weights.sum()), coarse, fine), -1)
 
 
+@public
 def resample(key: Array, log_weights: Any, num_samples: int, *, method: str = "systematic") -> Array:
     """Draw indices, each with probability w̄ᵢ = wᵢ / Σw. An index of zero weight is never drawn.
 

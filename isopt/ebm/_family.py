@@ -11,6 +11,7 @@ from jax import Array
 from isopt._core.arrays import unpacked
 from isopt._core.box import Box
 from isopt._core.checks import as_args, as_count, as_real
+from isopt._core.entry import own_settings
 from isopt._core.function import Function, stage_scalar
 from isopt._core.harmless import harmless_points
 from isopt._core.layout import Layout
@@ -105,6 +106,7 @@ def _masked(density: Function, y: Array, counts: Array) -> Array:
 
 
 @_masked.defjvp
+@own_settings()
 def _masked_jvp(primals: tuple[Function, Array, Array], tangents: Any) -> tuple[Array, Array]:
     density, y, _ = primals
     values = _masked(*primals)

@@ -14,6 +14,7 @@ from isopt._adaptation.adapt import as_optimizer, optimizer_fingerprint
 from isopt._core.arrays import as_tree
 from isopt._core.checks import as_count, as_key, as_tolerance, check_finite
 from isopt._core.control import is_concrete, is_eager, repeat_while
+from isopt._core.entry import public
 from isopt._core.layout import Layout, point_layout
 from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype
 from isopt._core.result import Estimate
@@ -29,6 +30,7 @@ from isopt.proposals._foreign import as_proposal
 _UNEVEN = np.array([Status.LOW_ESS, Status.HEAVY_TAIL, Status.FEW_HITS])
 
 
+@public
 def maximum_likelihood(
     key: Array,
     log_density: Callable[..., Any],

@@ -11,6 +11,7 @@ from jax import Array
 
 from isopt._core.checks import as_key
 from isopt._core.control import compiled, is_concrete, is_eager
+from isopt._core.entry import public
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, finite_or, real_dtype, take
@@ -128,6 +129,7 @@ def _as_family(
     return Family.of(log_density, layout, take(thetas, 0), args, lower, upper), thetas
 
 
+@public
 def optimal_proposal(
     key: Array,
     log_density: Callable[..., Any],
@@ -170,6 +172,7 @@ def optimal_proposal(
     return trial.proposal
 
 
+@public
 def log_partition(
     key: Array,
     log_density: Callable[..., Any],

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from jax import Array
 
 from isopt._core.checks import check_choice
-from isopt._core.failures import explained_failures
 from isopt._core.report import FitReport
 from isopt.fitting._combinators import chain, run
 from isopt.fitting._stage import Budget, Problem, Stage, State
@@ -36,8 +35,7 @@ class Method:
     signature: object
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, FitReport]:
-        with explained_failures():
-            return run(self.stage, key, problem, state, budget)
+        return run(self.stage, key, problem, state, budget)
 
 
 def as_method(method: str | Stage, recipes: Mapping[str, Callable[[], Stage]]) -> Method:

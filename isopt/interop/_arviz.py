@@ -9,6 +9,7 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_key, require
 from isopt._core.control import is_concrete
+from isopt._core.entry import public
 from isopt._core.pytrees import PyTree
 from isopt._core.status import Status
 from isopt._sampling.draws import WeightedDraws
@@ -30,6 +31,7 @@ def _variables(points: PyTree) -> dict[str, np.ndarray]:
     return {name: np.asarray(leaf)[None] for name, leaf in zip(names, jax.tree.leaves(points), strict=True)}
 
 
+@public
 def to_arviz(
     key: Array,
     draws: WeightedDraws,

@@ -1,9 +1,11 @@
 """Other libraries' distributions as proposals."""
 
+from isopt._core.entry import public
 from isopt._core.pytrees import PyTree
 from isopt.proposals._distribution import Distribution, LibraryDistribution, library_of, wrap
 
 
+@public
 def from_distribution(distribution: LibraryDistribution, params: PyTree = None) -> Distribution:
     """A distribution from NumPyro, Distrax or FlowJAX as a proposal.
 

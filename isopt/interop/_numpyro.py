@@ -17,6 +17,7 @@ from isopt._core.afresh import run_afresh
 from isopt._core.arrays import as_arguments, refuse_mask
 from isopt._core.checks import as_real
 from isopt._core.containers import by_chain, named_parts
+from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.pytrees import pytree, real_dtype, static
 from isopt._core.split import Split
@@ -92,6 +93,7 @@ class NumPyroModel:
     init: Values
     _values: Layout = static()
 
+    @public
     def unconstrain(self, draws: Mapping[str, ArrayLike]) -> Values:
         """Points from the model's own values, such as `mcmc.get_samples()`, for `isopt.evidence`.
 
@@ -145,6 +147,7 @@ def _condition(model: Callable[..., object], data: Split) -> tuple[_Conditioned,
     return attempt(functools.partial(_with_arrays, model, *args, **kwargs), nothing)
 
 
+@public
 def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: object) -> NumPyroModel:
     """A NumPyro model, conditioned on its data, as a density that isopt's functions take.
 

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from isopt._core.checks import as_real
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, pytree, safe_divide
@@ -77,6 +78,7 @@ def _standard_deviation(draws: WeightedDraws) -> PyTree:
     return layout.unravel(jnp.where(weights.sum() > 0, norm(roots * weighted_mean(shares, rows)[1]), jnp.nan))
 
 
+@public
 def summary(
     draws: WeightedDraws,
     f: Callable[..., PyTree] | None = None,

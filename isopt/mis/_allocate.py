@@ -11,6 +11,7 @@ from jax import Array
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_real
 from isopt._core.control import always, compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, finite_or, real_dtype, safe_divide
@@ -57,6 +58,7 @@ def _as_total(num_samples: Any, minimum: Any, size: int) -> tuple[int, int]:
     return total, minimum
 
 
+@public
 def allocate(sd: Any, num_samples: int, *, minimum: int = 2) -> Array:
     """The whole numbers n_k, summing to `num_samples`, that minimise Σ σ_k² / n_k.
 
@@ -117,6 +119,7 @@ def _tune(
     return _allocate(shares[best], total, minimum), statuses[best]
 
 
+@public
 def tune(
     key: Array,
     log_density: Callable[..., Any],

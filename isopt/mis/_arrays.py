@@ -12,6 +12,7 @@ from jax import Array
 from isopt._core.arrays import as_exact_real, as_log_ratio, as_logs, offset_of, shifted
 from isopt._core.checks import as_log_weights, as_real
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.logs import with_offset
 from isopt._core.pytrees import PyTree, finite_or, safe_divide
@@ -48,6 +49,7 @@ def _weights(log_probs: Array, counts: Array, heuristic: Heuristic, strata: Arra
     return jnp.where(is_invalid, jnp.nan, safe_divide(scores, scores.sum(-1, keepdims=True)))
 
 
+@public
 def weights(
     log_probs: Any,
     counts: Any = None,
@@ -126,6 +128,7 @@ def _pool(
     return dataclasses.replace(result, status=verdict(result.status, False, is_blind))
 
 
+@public
 def pool(
     log_densities: Any,
     log_probs: Any,

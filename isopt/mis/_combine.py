@@ -14,6 +14,7 @@ from isopt._core import status
 from isopt._core.arrays import as_tree
 from isopt._core.containers import check_aligned
 from isopt._core.control import always, compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, matmul, real_dtype, safe_divide
 from isopt._core.result import Estimate
@@ -117,6 +118,7 @@ def _from_estimates(estimates: Sequence[Estimate], fixed: Any) -> Estimate:
     )
 
 
+@public
 def combine(estimates: PyTree, stderr: PyTree = None, *, cov: Any = None, weights: Any = None) -> Estimate:
     """The least-variance average of unbiased estimates: weights C⁻¹1 / (1ᵀC⁻¹1), for a covariance C.
 

@@ -14,6 +14,7 @@ from jax import Array
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, pytree, static
@@ -52,6 +53,7 @@ class Draws(WeightedDraws):
     _num_sources: int = static(kw_only=True, repr=False)
     _sweep: int | None = static(kw_only=True, repr=False)
 
+    @public
     def expect(
         self, f: Callable[..., Any] | None = None, *, args: tuple[Any, ...] = (), log_z: Any = None
     ) -> Estimate:
@@ -162,6 +164,7 @@ def _as_counts(num_samples: Any, shares: Any, has_shares: bool) -> tuple[Any, in
     return np.array(counts, np.int32), count
 
 
+@public
 def sample(
     key: Array,
     log_density: Callable[..., Any],

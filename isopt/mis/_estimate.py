@@ -14,6 +14,7 @@ from isopt._core.box import Box
 from isopt._core.checks import as_key, as_tolerance
 from isopt._core.control import always, compiled, is_concrete, when
 from isopt._core.devices import as_mesh
+from isopt._core.entry import public
 from isopt._core.function import stage, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.progress import report
@@ -142,6 +143,7 @@ def _stream(
     return dataclasses.replace(result, proposal=streamed.design.bank)._warn()
 
 
+@public
 def estimate(
     key: Array,
     log_density: Callable[..., Any],
@@ -216,6 +218,7 @@ def _flat(x: PyTree) -> float:
     return 0.0
 
 
+@public
 def integrate(
     key: Array,
     f: Callable[..., Any],

@@ -15,6 +15,7 @@ from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.control import compiled, held_fixed, is_concrete
 from isopt._core.devices import as_mesh
+from isopt._core.entry import public
 from isopt._core.keys import subkey
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree
@@ -47,6 +48,7 @@ def _audited(result: Estimate, fitted: Fitted, box: Box | None, log_z: Array | N
     return finalize(result, audits, allowed_errors(result, tol), fitted.report)
 
 
+@public
 def estimate(
     key: Array,
     log_density: Callable[..., Any],
@@ -155,6 +157,7 @@ def _sample(key: Array, weighted: Weighted, proposal: Proposal, count: int) -> t
     return WeightedDraws(proposal.layout.unravel(x), log_weights), weight_status(log_weights)
 
 
+@public
 def sample(
     key: Array,
     log_density: Callable[..., Any],

@@ -20,6 +20,7 @@ from isopt._adaptation.adapt import Adaptation, adapt_to, as_optimizer
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key, as_tolerance, check_finite
 from isopt._core.control import always, compiled, held_fixed
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.keys import subkey
 from isopt._core.layout import Layout
@@ -134,6 +135,7 @@ def fit_noisy(
     )
 
 
+@public
 def fit(
     key: Array,
     log_density: Callable[..., Any],
@@ -184,6 +186,7 @@ def fit(
     return as_given(fitted.proposal)
 
 
+@public
 def adapt(
     key: Array,
     log_density: Callable[..., Any],

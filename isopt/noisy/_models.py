@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from isopt import optimal
 from isopt._core.checks import as_key, as_real, as_tolerance, check_finite
+from isopt._core.entry import public
 from isopt._core.pytrees import PyTree, epsilon, pytree
 from isopt.optimal._optimum import PointFn, as_node
 from isopt.proposals._base import open_uniform
@@ -123,6 +124,7 @@ def _as_sigma(sigma: PointFn | ArrayLike) -> PointFn | ArrayLike:
     return sigma
 
 
+@public
 def bernoulli(log_density: PointFn, log_max: ArrayLike) -> Model:
     """All or nothing, as in ABC: p_max with probability p / p_max, else 0.
 
@@ -147,6 +149,7 @@ def bernoulli(log_density: PointFn, log_max: ArrayLike) -> Model:
     return _Bernoulli(as_node(log_density, "log_density"), log_max)
 
 
+@public
 def folded_normal(log_density: PointFn, sigma: PointFn | ArrayLike) -> Model:
     """Additive noise kept positive: |p + σε|, with ε standard normal. The best proposal is ∝ √(p² + σ²).
 
@@ -167,6 +170,7 @@ def folded_normal(log_density: PointFn, sigma: PointFn | ArrayLike) -> Model:
     return _Folded(as_node(log_density, "log_density"), _as_sigma(sigma))
 
 
+@public
 def multiplicative(log_density: PointFn, sigma: PointFn | ArrayLike) -> Model:
     """An unbiased log density: p·exp(σε), with ε standard normal. Its mean is p·exp(σ²/2).
 
@@ -187,6 +191,7 @@ def multiplicative(log_density: PointFn, sigma: PointFn | ArrayLike) -> Model:
     return _Multiplicative(as_node(log_density, "log_density"), _as_sigma(sigma))
 
 
+@public
 def lognormal(log_density: PointFn, sigma: PointFn | ArrayLike) -> Model:
     """An unbiased density: p·exp(σε − σ²/2). The best proposal is ∝ p·exp(σ²/2).
 

@@ -13,6 +13,7 @@ from isopt._core.arrays import as_logs, lists_to_arrays, shifted, unpacked
 from isopt._core.checks import as_count, as_real
 from isopt._core.containers import by_chain
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.logs import log_z_as_value
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
@@ -61,6 +62,7 @@ def _bridge(ratios: Sides, middle: Sides | None, max_iterations: int) -> Estimat
     return as_estimate(combined, ratios.target.size + ratios.proposal.size, details=best.details)
 
 
+@public
 def bridge(
     at_target: Any,
     at_proposal: Any,
@@ -129,6 +131,7 @@ def _symmetric(log_density: Callable[..., Any], centre: PyTree, x: PyTree, *args
     return _log_average(log_density(x, *args), log_density(image, *args))
 
 
+@public
 def symmetrize(log_density: Callable[..., Any], centre: PyTree) -> Callable[..., Array]:
     """The symmetrising warp: the log of (π(x) + π(2c − x)) / 2, which has the same Z and no skew.
 

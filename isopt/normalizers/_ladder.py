@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from isopt._core.checks import as_vector
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.logs import add_offset, log_z_as_value
 from isopt._core.pytrees import finite_or, real_dtype, safe_divide
 from isopt._core.result import Estimate
@@ -155,6 +156,7 @@ def _thermodynamic(betas: Array, values: Array) -> Estimate:
     return log_z_estimate(log_z, stderr, status, values.size, ess=means.size.min(), dof=dof, details=details)
 
 
+@public
 def thermodynamic(betas: Any, log_likelihoods: Any, *, chains: bool = False) -> Estimate:
     """Thermodynamic integration: log Z = ∫₀¹ E(β) dβ by the trapezoid rule, with E the mean of log L.
 
@@ -215,6 +217,7 @@ def _stepping_stones(betas: Array, values: Array) -> Estimate:
     )
 
 
+@public
 def stepping_stones(betas: Any, log_likelihoods: Any, *, chains: bool = False) -> Estimate:
     """Stepping stones: log Z = Σᵢ log mean L^(βᵢ₊₁ − βᵢ), with each mean over the draws at βᵢ.
 

@@ -10,6 +10,7 @@ from jax import Array
 from isopt._core.arrays import as_log_ratio
 from isopt._core.checks import as_real, as_tolerance
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.logs import log_z_as_value
 from isopt._core.pytrees import finite_or
 from isopt._core.result import Estimate
@@ -54,6 +55,7 @@ def ratio_of(log_density: Array, log_auxiliary: Array, log_proposal: Array) -> E
     return as_estimate(combined, log_density.size)
 
 
+@public
 def ratio(log_density: Any, log_auxiliary: Any, log_proposal: Any, *, chains: bool = False) -> Estimate:
     """Ratio importance sampling: Ẑ = Σ π/q ÷ Σ φ/q, over draws from q.
 
@@ -82,6 +84,7 @@ def ratio(log_density: Any, log_auxiliary: Any, log_proposal: Any, *, chains: bo
     return log_z_as_value(ratio_of(*arrays), offsets[0] - offsets[1])._warn()
 
 
+@public
 def optimal_umbrella(log_density: Any, log_auxiliary: Any, log_z: Any, *, floor: Any = 0.0) -> Array:
     """log |π/Z − φ|: the best q for `ratio`, with relative mean squared error ‖π̄ − φ‖₁² / N.
 
@@ -118,6 +121,7 @@ def _distance(target: Array, other: Array, log_z: Array, floor: Array) -> Array:
     return high + jnp.log(jnp.hypot(jnp.expm1(gap), floor * (1 + jnp.exp(gap))))
 
 
+@public
 def naive_monte_carlo(log_likelihood: Any, *, chains: bool = False) -> Estimate:
     """Naive Monte Carlo, Ẑ = mean L over draws from the prior: `ratio` with the prior as φ and q.
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from isopt._core.checks import as_vector, check_finite
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.logs import log_z_as_value
 from isopt._core.pytrees import finite_or, safe_divide
 from isopt._core.result import Estimate
@@ -52,6 +53,7 @@ def _reciprocal(log_density: Array, log_auxiliary: Any, is_harmonic: Any) -> Est
     return as_estimate(mean._replace(value=-mean.value, status=combine(cause, mean.status)), log_density.size)
 
 
+@public
 def reciprocal(log_density: Any, log_auxiliary: Any, *, chains: bool = False) -> Estimate:
     """Reciprocal importance sampling: 1/Ẑ = mean φ/π, over draws from the target.
 
@@ -78,6 +80,7 @@ def reciprocal(log_density: Any, log_auxiliary: Any, *, chains: bool = False) ->
     return log_z_as_value(_reciprocal(arrays[0], arrays[1], False), offsets[0] - offsets[1])._warn()
 
 
+@public
 def harmonic_mean(log_likelihood: Any, *, chains: bool = False) -> Estimate:
     """The harmonic mean, 1/Ẑ = mean 1/L over posterior draws: `reciprocal` with the prior as φ.
 
@@ -128,6 +131,7 @@ def _partition_kernel(log_density: Array, cells: Array, log_volumes: Array) -> E
     )
 
 
+@public
 def partition_kernel(log_density: Any, cells: Any, log_volumes: Any, *, chains: bool = False) -> Estimate:
     """The partition weighted kernel: `reciprocal` with a φ that is constant on cells A_k.
 

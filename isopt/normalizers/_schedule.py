@@ -9,6 +9,7 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_real, check_choice, check_finite
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.pytrees import real_dtype, safe_divide
 from isopt._core.status import describe
 from isopt._weights.estimators import is_small
@@ -45,6 +46,7 @@ def _from_pilot(betas: Array, values: Array, count: int, method: str) -> tuple[A
     return jnp.where(status == 0, nodes, jnp.nan), status
 
 
+@public
 def schedule(
     num_temperatures: int,
     method: str = "power",

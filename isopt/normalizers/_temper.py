@@ -15,6 +15,7 @@ from isopt._core.box import Box
 from isopt._core.checks import as_args, as_count, as_key, check_choice
 from isopt._core.control import compiled, is_concrete
 from isopt._core.devices import as_mesh
+from isopt._core.entry import public
 from isopt._core.function import Function, stage, stage_scalar
 from isopt._core.layout import Layout, point_layout
 from isopt._core.progress import report
@@ -208,6 +209,7 @@ def _temper(
     return dataclasses.replace(result, status=status, details=details), y, end.swarm.points
 
 
+@public
 def temper(
     key: Array,
     log_prior: Callable[..., ArrayLike],

@@ -10,6 +10,7 @@ from jax import Array
 
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.pytrees import finite_or, pytree, take
 from isopt._core.result import Estimate
@@ -84,6 +85,7 @@ def _umbrella(
     return result, swarm.points, swarm.tilt - swarm.base
 
 
+@public
 def umbrella(
     key: Array,
     log_density: Callable[..., Any],

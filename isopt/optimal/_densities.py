@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from isopt._core.arrays import as_tree
 from isopt._core.checks import as_real, as_tolerance, check_finite
 from isopt._core.control import is_concrete
+from isopt._core.entry import public
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
 from isopt.optimal._optimum import Optimum, PointFn, Term, as_node, noisy_term
@@ -68,6 +69,7 @@ def _as_scale(scale: PyTree) -> PyTree:
     return scale
 
 
+@public
 def general(log_g: PointFn) -> Optimum:
     """q ∝ √g, which brings ∫g/q down to (∫√g)².
 
@@ -85,6 +87,7 @@ def general(log_g: PointFn) -> Optimum:
     return Optimum((Term(Partial(_halved, as_node(log_g, "log_g")), log_z=0.0, z_weight=1.0),), False)
 
 
+@public
 def standard(log_density: PointFn, f: PointFn | None = None, *, log_z: ArrayLike | None = None) -> Optimum:
     """q ∝ π‖f‖, for E[f] when Z is known. The least variance is (E‖f‖)² − ‖I‖².
 
@@ -104,6 +107,7 @@ def standard(log_density: PointFn, f: PointFn | None = None, *, log_z: ArrayLike
     return Optimum((replace(make_term(log_density, log_z), f=as_f(f)),))
 
 
+@public
 def part(
     log_density: PointFn, f: PointFn | None = None, *, sign: int, log_z: ArrayLike | None = None
 ) -> Optimum:
@@ -129,6 +133,7 @@ def part(
     return Optimum((replace(make_term(log_density, log_z), f=as_f(f), sign=int(sign)),))
 
 
+@public
 def snis(
     log_density: PointFn,
     f: PointFn | None = None,
@@ -162,6 +167,7 @@ def snis(
     return Optimum((replace(make_term(log_density, log_z), f=as_f(f), mean=mean, scale=_as_scale(scale)),))
 
 
+@public
 def joint(
     log_density: PointFn,
     f: PointFn | None = None,
@@ -201,6 +207,7 @@ def joint(
     return Optimum((replace(term, f=as_f(f), mean=mean, scale=_as_scale(scale), z_weight=z_weight),))
 
 
+@public
 def noisy(log_mean: PointFn, log_variance: PointFn, *, log_z: ArrayLike | None = None) -> Optimum:
     """q ∝ √(m² + s²), for Z when the target is seen through noise of mean m and variance s².
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from isopt._core.box import Box
 from isopt._core.checks import as_count, as_key
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.function import Function, stage, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, finite_or, matmul, pytree, safe_divide
@@ -65,6 +66,7 @@ def _pilot(key: Array, proposal: Proposal, weighted: Weighted, output: Layout, c
     )
 
 
+@public
 def pilot(
     key: Array,
     log_density: PointFn,
@@ -213,6 +215,7 @@ def _efficiency(key: Array, proposal: Proposal, function: Function, box: Box | N
     )
 
 
+@public
 def efficiency(
     key: Array,
     optimum: Optimum,

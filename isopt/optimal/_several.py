@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from jax.typing import ArrayLike
 
+from isopt._core.entry import public
 from isopt._core.pytrees import PyTree
 from isopt._core.result import Estimate
 from isopt.optimal._densities import as_f, from_pilot, make_term
@@ -31,6 +32,7 @@ def _as_targets(log_densities: object) -> list[PointFn]:
     return list(log_densities)
 
 
+@public
 def several(
     log_densities: Sequence[PointFn] | PointFn,
     f: Sequence[PointFn] | PointFn | None = None,
@@ -78,6 +80,7 @@ def several(
     return Optimum(tuple(term(*row) for row in zip(targets, *columns, strict=True)))
 
 
+@public
 def normalizers(
     log_densities: Sequence[PointFn] | PointFn, *, log_z: Sequence[ArrayLike] | ArrayLike | None = None
 ) -> Optimum:

@@ -11,6 +11,7 @@ from scipy import special
 
 from isopt._core.checks import as_count
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.pytrees import real_dtype
 from isopt._sampling.draws import WeightedDraws, sample
@@ -68,6 +69,7 @@ def _levels(mass: np.ndarray) -> np.ndarray:
     return np.unique(falling[np.searchsorted(np.cumsum(falling), np.multiply(_MASSES, falling.sum()))])
 
 
+@public
 def corner(
     draws: WeightedDraws,
     f: Callable[..., Any] | None = None,
@@ -158,6 +160,7 @@ def _draw_exactly(
             axes.plot([], [], color=colour, label=label)
 
 
+@public
 def proposal(
     key: Array,
     log_density: Callable[..., Any],

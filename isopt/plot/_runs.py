@@ -6,6 +6,7 @@ import numpy as np
 
 from isopt._core.checks import as_real
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._weights.inputs import as_weighted
 from isopt._weights.tails import MIN_TAIL, fit_pareto, tail_length
 from isopt.plot._canvas import GUIDE, PROPOSAL, TARGET, check_concrete, panels, shares, span
@@ -31,6 +32,7 @@ def _draw_tail(axes: Any, relative: np.ndarray) -> None:
     axes.legend(frameon=False)
 
 
+@public
 def weights(log_weights: Any) -> Any:
     """A histogram of the weights, and their tail beside its generalised Pareto fit.
 
@@ -75,6 +77,7 @@ def _draw_series(axes: Any, values: np.ndarray, label: str) -> None:
     axes.set(xlabel="step", ylabel=label, title=f"{missing:,} steps not finite" if missing else "")
 
 
+@public
 def history(adaptation: Any) -> Any:
     """The loss and the effective sample size at each step of an adaptation.
 
@@ -102,6 +105,7 @@ def history(adaptation: Any) -> Any:
     return figure
 
 
+@public
 def tempering(result: Any) -> Any:
     """A tempering schedule, the mean log likelihood along it, and the length of each step.
 

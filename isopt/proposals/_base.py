@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from isopt._core.box import HALF_LOG_2PI
 from isopt._core.checks import as_count, as_key, as_real
 from isopt._core.control import compiled
+from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon
 from isopt._core.tracing import abstract
@@ -88,15 +89,18 @@ class Proposal:
         """The dimension of the cube that `from_unit` maps, or None if there is no such map."""
         return self.layout.size
 
+    @public
     def sample(self, key: Array, num_samples: int) -> PyTree:
         """Independent draws, on axis 0 of every leaf."""
         count = as_count("num_samples", num_samples, maximum=2**31 - 1)
         return _sample(self._retraced(), as_key(key), count)
 
+    @public
     def log_prob(self, x: PyTree) -> Array:
         """The normalised log density. `x` may have leading batch axes."""
         return _log_prob(self._retraced(), self.layout.to_rows(x)).reshape(self.layout.batch_shape(x))
 
+    @public
     def from_unit(self, u: ArrayLike) -> tuple[PyTree, Array]:
         """The point that `u`, of shape `(..., unit_dim)` in the unit cube, maps to, and its log density."""
         u = as_real("u", u)

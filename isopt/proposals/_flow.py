@@ -10,6 +10,7 @@ from scipy import special
 
 from isopt._core.checks import as_count
 from isopt._core.control import when
+from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, frozen, pytree, real_dtype, static
 from isopt.proposals._affine import Affine, affine_of
@@ -78,6 +79,7 @@ def long_tailed(frames: Affine) -> Flow:
     return Flow(None, frames, tails, None, Layout.vector(dim))
 
 
+@public
 def flow(
     loc: PyTree, scale: PyTree = 1.0, *, cov: Any = None, num_layers: int | None = None, num_hidden: int = 16
 ) -> Flow:

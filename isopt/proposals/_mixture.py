@@ -12,6 +12,7 @@ from jax import Array
 
 from isopt._core.checks import as_real
 from isopt._core.control import is_concrete, when
+from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.pytrees import epsilon, pytree, real_dtype, static, take
 from isopt.proposals._base import Proposal, open_uniform
@@ -162,6 +163,7 @@ def checked_logits(weights: Any, count: int) -> Array:
     return jnp.where(weights == 0, UNUSED, jnp.log(jnp.where(weights == 0, 1, weights)))
 
 
+@public
 def mixture(components: Sequence[Any], weights: Any = None) -> Mixture:
     """A mixture: q = Σ weights[k] · components[k]. Adaptation moves the weights and the components.
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, matmul, pytree, static
 from isopt.proposals._affine import Affine, affine_of
@@ -61,6 +62,7 @@ class Normal(Elliptical):
         return log_normal(self.affine, x)
 
 
+@public
 def normal(loc: PyTree, scale: PyTree = 1.0, *, cov: Any = None) -> Normal:
     """A normal proposal: x = loc + scale · L z, with z standard normal and L Lᵀ = cov.
 

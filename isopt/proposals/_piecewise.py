@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from isopt._core.checks import check_finite
 from isopt._core.control import is_concrete
+from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, safe_divide, static, tiny
 from isopt._weights.estimators import relative_weights
@@ -94,6 +95,7 @@ def _check_cells(lower: np.ndarray, upper: np.ndarray) -> None:
             )
 
 
+@public
 def piecewise(lower: PyTree, upper: PyTree, weights: ArrayLike | None = None) -> Piecewise:
     """A proposal that is constant on each of some boxes: q = weights[k] / |Aₖ| on cell Aₖ, and 0 elsewhere.
 

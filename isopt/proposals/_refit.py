@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from isopt._core.checks import as_log_weights, as_real, check_choice
 from isopt._core.containers import check_aligned
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, finite_or, matmul, real_dtype, safe_divide, select
@@ -82,6 +83,7 @@ class Refittable(Proposal):
 
     _defaults: ClassVar[tuple[float, float]]  # of `damping` and `floor`
 
+    @public
     def refit(
         self,
         points: PyTree,

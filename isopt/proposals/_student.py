@@ -12,6 +12,7 @@ from scipy import special
 
 from isopt._core.checks import as_real
 from isopt._core.control import is_concrete
+from isopt._core.entry import public
 from isopt._core.pytrees import PyTree, pytree, static
 from isopt.proposals._affine import affine_of
 from isopt.proposals._base import normal_quantile
@@ -73,6 +74,7 @@ class StudentT(Elliptical):
         return self._log_spherical(self.affine.inverse(x)) - self.affine.log_det
 
 
+@public
 def student_t(df: float, loc: PyTree, scale: PyTree = 1.0, *, scale_matrix: Any = None) -> StudentT:
     """A multivariate Student-t proposal: x = loc + scale · L z / √(χ²/df), with L Lᵀ = scale_matrix.
 

@@ -6,6 +6,7 @@ from jax import Array
 
 from isopt._core.box import Box
 from isopt._core.checks import check_finite
+from isopt._core.entry import public
 from isopt._core.layout import Layout, point_layout
 from isopt._core.pytrees import PyTree, frozen, pytree, static
 from isopt.proposals._base import Proposal
@@ -43,6 +44,7 @@ def layout_of_limits(lower: PyTree, upper: PyTree, batch_axes: int = 0) -> Layou
     return max(layouts, key=lambda each: (each.size, each.treedef.num_nodes, len(each.shapes[0])))
 
 
+@public
 def uniform(lower: PyTree, upper: PyTree) -> Uniform:
     """The uniform proposal on a finite box: q = 1 / Π(upper − lower). It has nothing to adapt.
 

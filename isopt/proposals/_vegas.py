@@ -11,6 +11,7 @@ from jax import Array
 from isopt._core.box import Box
 from isopt._core.checks import as_count
 from isopt._core.control import is_concrete
+from isopt._core.entry import public
 from isopt._core.host import xp
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, frozen, pytree, select, static
@@ -88,6 +89,7 @@ class ClassicVegas(Vegas):
         return dataclasses.replace(self, logits=logits, edges=edges)
 
 
+@public
 def vegas(lower: PyTree, upper: PyTree, *, num_bins: int = NUM_BINS, smooth: bool = True) -> Vegas:
     """A separable proposal on a box, q = Π qⱼ(xⱼ). It starts flat; improve it with `refit` or `isopt.adapt`.
 

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from isopt._core.checks import as_real
 from isopt._core.control import compiled, is_concrete
+from isopt._core.entry import public
 
 
 class Bounds(NamedTuple):
@@ -73,6 +74,7 @@ def _pool_constants(rho: Array, omega: Array) -> tuple[Array, list[Array]]:
     return 4 * (rho + 1 + omega), [4 * rho, 4 * (rho + square), 4 * square]
 
 
+@public
 def mixing_rate(pool_size: ArrayLike, *, max_weight: ArrayLike) -> Array:
     """κ = (2ω − 1) / (2ω + n − 1). After k steps, i-SIR is within κᵏ of its target in total variation.
 
@@ -91,6 +93,7 @@ def mixing_rate(pool_size: ArrayLike, *, max_weight: ArrayLike) -> Array:
     return jnp.exp(_log_rate(_at_least("pool_size", pool_size), _at_least("max_weight", max_weight)))
 
 
+@public
 def mixing_time(pool_size: ArrayLike, *, max_weight: ArrayLike) -> Array:
     """τ = ⌈−log 4 / log κ⌉: enough steps to bring i-SIR within 1/4 of its target, from any start.
 
@@ -107,6 +110,7 @@ def mixing_time(pool_size: ArrayLike, *, max_weight: ArrayLike) -> Array:
     return _mixing_time(_at_least("pool_size", pool_size), _at_least("max_weight", max_weight))
 
 
+@public
 def snis_bounds(
     num_samples: ArrayLike,
     *,
@@ -138,6 +142,7 @@ def snis_bounds(
     return Bounds(*jnp.broadcast_arrays(12 * rho / count, 4 * rho / count, deviation))
 
 
+@public
 def pool_bounds(
     pool_size: ArrayLike,
     step: ArrayLike,
@@ -180,6 +185,7 @@ def pool_bounds(
     return PoolBounds(*jnp.broadcast_arrays(bias * decay / size, mse, covariance * forgetting))
 
 
+@public
 def br_snis_bounds(
     pool_size: ArrayLike,
     num_pools: ArrayLike,

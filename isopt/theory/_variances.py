@@ -13,6 +13,7 @@ from scipy import special
 
 from isopt._core.checks import check_choice
 from isopt._core.control import always, compiled
+from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.logs import log_ratio
@@ -111,6 +112,7 @@ def _one(x: PyTree, *args: PyTree) -> float:
     return 1.0
 
 
+@public
 def variance(
     log_density: PointFn,
     proposal: ProposalLike,
@@ -241,6 +243,7 @@ def _mis_variance(
     return _estimate(by_scheme(best.value), by_scheme(error), status, grid, details=details)
 
 
+@public
 def mis_variance(
     log_density: PointFn,
     proposals: Sequence[ProposalLike],

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.box import Box
+from isopt._core.entry import own_settings
 from isopt._core.function import Function
 from isopt._core.harmless import harmless_points
 from isopt._core.host import finite_or, xp
@@ -43,6 +44,7 @@ def _evaluate(f: Function, x: Array, excusable: Array, counts: Array) -> Array:
 
 
 @_evaluate.defjvp
+@own_settings()
 def _evaluate_jvp(primals: _Inputs, tangents: _Inputs) -> tuple[Array, Array]:
     f, x, excusable, counts = primals
     values = jax.lax.stop_gradient(f)(jax.lax.stop_gradient(x))
