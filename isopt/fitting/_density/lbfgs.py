@@ -116,7 +116,12 @@ def _random_hops(seed: Array, shape: tuple[int, ...]) -> Array:
     return uniform * 10 ** (np.arange(shape[1]) % 8 * 0.75 - 2)[None]
 
 
-@compiled("options", is_brief=lambda target, *_: target.is_cheap)
+def _is_trivial(target: Target, starts: Array, *_: object) -> bool:
+    """Whether an iteration takes well under a millisecond, at about 100 operations for each coordinate."""
+    return (target.function.program.work * target.slope_cost + 100 * target.dim) * starts.shape[1] < 5e4
+
+
+@compiled("options", is_brief=lambda target, *_: target.is_cheap, is_trivial=_is_trivial)
 def maximize(
     target: Target, starts: Array, frame: Array, seed: Array, max_iterations: Array, options: LBFGS
 ) -> tuple[Peaks, Array]:
