@@ -23,6 +23,7 @@ nav:
       - noisy.md
   - Practice:
       - data.md
+      - simulators.md
       - status.md
       - scale.md
       - interop.md

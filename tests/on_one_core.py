@@ -6,7 +6,6 @@ if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
 
 import signal
-import time
 
 import jax
 import numpy as np
@@ -58,25 +57,28 @@ for fn in (forward, backward):
     np.testing.assert_allclose(values, 2**17 * np.sin(2), rtol=1e-2)
     np.testing.assert_allclose(slopes, 2 * np.cos(2), rtol=1e-5)
 
-# Ctrl-C ends a run that would take an hour, and the next run is whole.
+# Ctrl-C ends a run at once, on whichever thread XLA calls back, and the next run is whole.
 calls = []
 
 
-def slow(x):
+def interrupted(x):
     calls.append(x)
     if len(calls) == 3:
         signal.raise_signal(signal.SIGINT)
-    time.sleep(pause)
     return -0.5 * x**2
 
 
+def run():
+    normal = isopt.proposals.normal(0.0, 1.5)
+    return isopt.estimate(key, isopt.blackbox(interrupted), proposal=normal, max_evaluations=4096)
+
+
 signal.signal(signal.SIGINT, signal.default_int_handler)
-inputs = key, isopt.blackbox(slow), isopt.proposals.normal(0.0, 1.0), 2**15
-pause = 0.1
-with pytest.raises(KeyboardInterrupt):
-    isopt.sample(*inputs)
-count = len(calls)
-pause = 0
-draws = isopt.sample(*inputs)
-np.testing.assert_allclose(draws.log_weights, np.log(2 * np.pi) / 2, atol=1e-4)
-assert len(calls) == count + 2**15
+for _ in range(3):
+    calls.clear()
+    with pytest.raises(KeyboardInterrupt):
+        run()
+    assert len(calls) == 3
+result = run()
+assert_right(result, 0.0, log_z=np.log(2 * np.pi) / 2)
+assert len(calls) == 3 + result.num_evaluations

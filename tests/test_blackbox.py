@@ -80,6 +80,16 @@ def test_a_task_is_right_counts_each_call_and_passes_on_an_exception(key, task):
         assert not seen
 
 
+def test_an_exception_in_a_fit_comes_with_advice(key):
+    with pytest.raises(ZeroDivisionError, match="smaller spread"):
+        TASKS["estimate"][1](key, isopt.blackbox(lambda x: 1 / 0))
+
+
+def test_in_float64_nothing_is_rounded(x64):
+    box = isopt.blackbox(lambda x: x + 1e-12)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(box))(np.full(3, 0.1)), 0.1 + 1e-12)
+
+
 def test_a_gradient_guides_the_fit(key):
     counted, slopes = Counted(bell), Counted(np.negative)
     result = TASKS["estimate"][1](key, isopt.blackbox(counted, vectorized=True, gradient=slopes))

@@ -30,6 +30,7 @@ _callback.def_abstract_eval(lambda *_, types, **__: types)
 
 def call_numpy(callback: Callback, types: Types, *operands: Array, vmap_method: str) -> list[Array]:
     """Like `jax.pure_callback`, from flat operands to flat results. The operands are read-only views."""
+    failures.expect(callback)
     return _callback.bind(*operands, callback=callback, types=types, vmap_method=vmap_method)
 
 
@@ -87,7 +88,7 @@ def _call_in_words(callback: Callback, types: Types, vmap_method: str, *operands
     ]
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Batched:
     """A callback under `vmap`s, by one of the methods that `jax.pure_callback` documents."""
 
@@ -143,7 +144,7 @@ batching.primitive_batchers[_callback] = _batch
 ad.primitive_jvps[_callback] = _refuse_derivative
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _OnCopies:
     """A user's callback may edit or keep its inputs, whose memory is XLA's."""
 
@@ -171,24 +172,26 @@ def _safe_rule(name: str, rule: Any) -> Any:
     def forward(*flags: bool) -> Any:
         return _safe_option(tuple(rule.call_wrapped(*flags)))
 
-    def backward(*inputs: Any) -> list[Any]:
+    def backward(*inputs: Any) -> Any:
         outputs: list[Any] = []
 
         def arrays() -> list[Array]:
-            outputs.extend(rule.call_wrapped(*inputs))
-            return [x for x in outputs if isinstance(x, Array)]  # the others stand for zeros
+            outputs.append(rule.call_wrapped(*inputs))
+            return [x for x in jax.tree.leaves(outputs) if isinstance(x, Array)]  # the others stand for zeros
 
         closed = jax.make_jaxpr(arrays)()
         values = iter(jax.core.eval_jaxpr(made_safe(closed.jaxpr), closed.consts))
-        return [next(values) if isinstance(x, Array) else x for x in outputs]
+        return jax.tree.map(lambda x: next(values) if isinstance(x, Array) else x, outputs[0])
 
     return linear_util.wrap_init(backward if name == "bwd" else forward, debug_info=rule.debug_info)
 
 
 def _safe_equation(equation: JaxprEqn) -> JaxprEqn:
     if equation.primitive.name == "pure_callback":
+        callback = _OnCopies(equation.params["callback"])
+        failures.expect(callback)
         options = {
-            "callback": _OnCopies(equation.params["callback"]),
+            "callback": callback,
             "types": tuple(equation.params["result_avals"]),
             "vmap_method": equation.params["vmap_method"] or "sequential",
         }

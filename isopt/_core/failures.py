@@ -6,6 +6,9 @@ waits here, under a label that the text carries to the caller.
 
 import collections
 import contextlib
+import os
+import signal
+import socket
 import threading
 import traceback
 import uuid
@@ -20,15 +23,22 @@ P = ParamSpec("P")
 
 # Nobody collects an exception raised under the user's own `jit`, so only the latest are kept.
 _raised: collections.deque[tuple[str, BaseException]] = collections.deque(maxlen=16)
-_callbacks: weakref.WeakSet[Callable[..., object]] = weakref.WeakSet()  # of the programs that exist
-_interrupted = threading.Event()
+_callbacks: weakref.WeakSet[Callable[..., object]] = weakref.WeakSet()  # of the traces that exist
+_signals: list[socket.socket] = []  # each holds the signals that came during one run
 _ORIGIN = "It was raised in Python code that a compiled program called."
 
 
+def expect(callback: Callable[..., object]) -> None:
+    """Have programs watched for as long as this callback lives."""
+    _callbacks.add(callback)
+
+
 def stop_if_interrupted() -> None:
-    """For a callback to call between two points. Python tells only the main thread of Ctrl-C."""
-    if _interrupted.is_set():
-        raise KeyboardInterrupt
+    """For a callback to call between two points."""
+    for reader in _signals:
+        with contextlib.suppress(OSError):
+            if signal.SIGINT in reader.recv(4096, socket.MSG_PEEK):
+                raise KeyboardInterrupt
 
 
 def reporting(callback: Callable[P, T]) -> Callable[P, T]:
@@ -43,22 +53,29 @@ def reporting(callback: Callable[P, T]) -> Callable[P, T]:
             _raised.append((label, error))
             raise RuntimeError(f"Callback failure {label}:\n{traceback.format_exc()}") from None
 
-    _callbacks.add(call)
     return call
 
 
-def _stop(outputs: object) -> None:
-    """End the program that computes the outputs. A second Ctrl-C ends the wait, and it still stops."""
-
-    def wait() -> None:
-        with contextlib.suppress(Exception):
-            jax.block_until_ready(outputs)
-        _interrupted.clear()
-
-    _interrupted.set()
-    waiter = threading.Thread(target=wait, daemon=True)
-    waiter.start()
-    waiter.join()
+@contextlib.contextmanager
+def _hearing_ctrl_c() -> Iterator[None]:
+    """Python handles a signal on the main thread, which waits in XLA. But it writes to a socket at once."""
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    reader, writer = socket.socketpair()
+    with reader, writer:
+        reader.setblocking(False)
+        writer.setblocking(False)
+        _signals.append(reader)
+        previous = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
+        try:
+            yield
+        finally:
+            signal.set_wakeup_fd(previous)
+            _signals.remove(reader)
+            with contextlib.suppress(OSError):  # an event loop may have been listening
+                os.write(previous, reader.recv(4096))
 
 
 def _collect(message: str) -> BaseException | None:
@@ -70,13 +87,11 @@ def _collect(message: str) -> BaseException | None:
 
 def watched(program: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
     """Run a compiled program. If it may hold a callback, wait for it, and raise what that raises."""
-    outputs = None
+    if not _callbacks:
+        return program(*args, **kwargs)
     try:
-        outputs = program(*args, **kwargs)
-        return jax.block_until_ready(outputs) if _callbacks else outputs
-    except KeyboardInterrupt:
-        _stop(outputs)
-        raise
+        with _hearing_ctrl_c():
+            return jax.block_until_ready(program(*args, **kwargs))
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # a warm call raises the latter
         if (original := _collect(str(error))) is None:
             raise
