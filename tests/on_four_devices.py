@@ -40,12 +40,34 @@ def other_tasks(mesh):
     return {name: (result, len(result.value.devices())) for name, result in results.items()}
 
 
+def in_users_shard_map(mesh):
+    """Each device finds its own mean, scale · (own + 1), and its slopes in both."""
+    key, wide = jax.random.key(0), isopt.proposals.normal(0.0, 3.0)
+
+    def solve(own, scale):
+        def log_density(x, own_again):
+            return (
+                shifted(x, scale * (own_again + 1))
+                + jax.numpy.logaddexp(x, own[0])
+                - jax.nn.softplus(x - own[0])
+            )
+
+        return isopt.estimate(key, log_density, args=(own[0],), proposal=wide, tol=0.003).value[None]
+
+    rows = jax.P(mesh.axis_names)
+    solve_all = jax.shard_map(solve, mesh=mesh, in_specs=(rows, jax.P()), out_specs=rows)
+    with jax.set_mesh(mesh):
+        own = jax.device_put(np.arange(4.0), rows)
+        return jax.jit(jax.value_and_grad(lambda *inputs: solve_all(*inputs).sum(), (0, 1)))(own, 0.5)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     key, mesh = jax.random.key(0), jax.make_mesh((2, 2), ("hosts", "cores"))
     with jax.set_mesh(mesh):
         results = {"four": run(mesh)}
     results["one"] = run(None)
+    results["shard_map"] = in_users_shard_map(mesh)
     means, wide = np.linspace(-1, 1, 5)[:, None], isopt.proposals.normal([0.0], 2.0)
     results["batch"] = isopt.batch(isopt.estimate, key, shifted, args=(means,), proposal=wide, mesh=mesh)
     isopt.save(sys.argv[1], results | other_tasks(mesh))

@@ -61,6 +61,11 @@ def test_the_other_tasks_run_on_four_devices_and_show_their_progress(results, ta
     assert f"done: {count} evaluations" in results["shown"]
 
 
+def test_in_a_users_shard_map_each_device_has_its_own_answer_and_slopes(results):
+    total, (own_slopes, shared_slope) = results["shard_map"]
+    np.testing.assert_allclose([total, *own_slopes, shared_slope], [5, 0.5, 0.5, 0.5, 0.5, 10], rtol=0.02)
+
+
 @pytest.mark.slow
 def test_two_processes_agree_with_each_other_and_with_the_truth(tmp_path):
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):

@@ -56,6 +56,21 @@ def test_what_a_function_reads_is_read_afresh(name):
     assert name in BAKED or second.graph is first.graph
 
 
+@pytest.mark.parametrize("shape", [(), (2,)])
+@pytest.mark.parametrize("wrap", [lambda fn: fn, jax.jit], ids=["plain", "in a new jit"])
+def test_a_float64_array_edited_in_place_is_read_afresh(shape, wrap):
+    data = np.zeros(shape)
+
+    def fn(x):
+        return wrap(lambda x: x + data)(x)
+
+    earlier = jax.make_jaxpr(fn)(X)  # while this lives, JAX keeps its float32 copy of the data
+    for step in (1, 2):
+        data += 1
+        np.testing.assert_allclose(trace(fn, X)(X), X + step)
+    assert earlier.eqns
+
+
 def test_a_callback_that_counts_its_calls_is_one_program():
     calls = 0
 

@@ -5,7 +5,7 @@ every process of a cluster can read every result.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -20,8 +20,15 @@ def as_mesh(mesh: Any) -> Mesh | None:
     return mesh
 
 
+def is_in_shard_map() -> bool:
+    """Whether the code runs once on each device."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def no_mesh() -> AbstractContextManager[Any]:
     """Hide the mesh of `jax.set_mesh` while tracing, or the trace could not run inside `shard_map`."""
+    if is_in_shard_map():
+        return nullcontext()
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 

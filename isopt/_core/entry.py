@@ -8,13 +8,24 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from isopt._core.devices import is_in_shard_map
 from isopt._core.failures import explained_failures
-from isopt._core.varying import call_as_uniform, varying_axes
+from isopt._core.varying import call_as_uniform
 
 T = TypeVar("T")
 P = ParamSpec("P")
 
 _users_promotion = contextvars.ContextVar[str | None]("users_promotion", default=None)
+_is_in_call = contextvars.ContextVar("is_in_call", default=False)
+
+
+@contextlib.contextmanager
+def _setting(variable: contextvars.ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 @contextlib.contextmanager
@@ -24,12 +35,8 @@ def own_settings() -> Iterator[None]:
     if promotion == "allow":
         yield
         return
-    token = _users_promotion.set(promotion)
-    try:
-        with jax.numpy_rank_promotion("allow"):
-            yield
-    finally:
-        _users_promotion.reset(token)
+    with _setting(_users_promotion, promotion), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def users_settings() -> contextlib.AbstractContextManager[None]:
@@ -43,8 +50,9 @@ def public(fn: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(fn)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with own_settings(), explained_failures():
-            if jax.sharding.get_abstract_mesh().manual_axes and varying_axes((args, kwargs)):
+        is_in_users_shard_map = not _is_in_call.get() and is_in_shard_map()
+        with _setting(_is_in_call, True), own_settings(), explained_failures():
+            if is_in_users_shard_map:
                 return call_as_uniform(lambda inputs: fn(*inputs[0], **inputs[1]), (args, kwargs))
             return fn(*args, **kwargs)
 

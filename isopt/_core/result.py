@@ -1,5 +1,6 @@
 """The one result type."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ from isopt._core.control import is_concrete
 from isopt._core.entry import public
 from isopt._core.pytrees import PyTree, pytree
 from isopt._core.report import FitReport
+from isopt._core.scalars import read
 from isopt._core.status import Status, describe, warn_unless_ok
 
 _MAX_TABLE_ROWS = 20
@@ -54,7 +56,7 @@ class Estimate:
         log_z_stderr: Its standard error.
         ess: The effective sample size, (Σw)² / Σw².
         pareto_k: The worst tail index of the weights and of the weighted values.
-        converged: Whether the tolerance was met. A spent budget can still be `ok`.
+        converged: Whether the result is `ok` and met its tolerance. A spent budget can still be `ok`.
         proposal: The proposal used, over the user's own points, ready for reuse.
         dof: The degrees of freedom of `stderr`.
         num_invalid: How many draws had a NaN or +inf log weight, or a value that was not finite.
@@ -118,9 +120,12 @@ class Estimate:
         return end(-1), end(1)
 
     def _warn(self) -> Self:
-        """Public functions end with this: it warns of a failure where Python can see one."""
+        """Public functions end with this: a failure ends `converged`, and warns where Python can see it."""
         warn_unless_ok(self.status)
-        return self
+        if self.converged is None:
+            return self
+        converged, status = read((self.converged, self.status))
+        return dataclasses.replace(self, converged=jax.device_put(converged & (status == Status.OK.value)))
 
     def _rows(self) -> Iterator[tuple[str, Any, float]]:
         values = jax.tree.leaves_with_path(self.value)

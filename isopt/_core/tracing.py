@@ -10,7 +10,7 @@ import functools
 import itertools
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -22,6 +22,7 @@ from isopt._core import callbacks
 from isopt._core.devices import no_mesh
 from isopt._core.pytrees import PyTree, pytree, real_dtype, static
 from isopt._core.structure import structure_of
+from isopt._core.varying import as_uniform
 
 
 def _as_traced(value: Any, variable: Var) -> Any:
@@ -134,13 +135,43 @@ def _shared(graph: Graph) -> Graph:
         return _graphs.setdefault(identity, graph)
 
 
+def _host_arrays(jaxpr: Any) -> Iterator[np.ndarray]:
+    """The NumPy data that a jaxpr holds, at any depth."""
+    equations = jaxpr.eqns
+    literals = [atom.val for eqn in equations for atom in eqn.invars if isinstance(atom, Literal)]
+    yield from (
+        value for value in (*getattr(jaxpr, "consts", ()), *literals) if isinstance(value, np.ndarray)
+    )
+    for option in (option for eqn in equations for option in eqn.params.values()):
+        for inner in option if isinstance(option, tuple) else [option]:
+            if isinstance(inner, Jaxpr | ClosedJaxpr):
+                yield from _host_arrays(inner)
+
+
+def _forget_narrowed_copies(closed: ClosedJaxpr) -> bool:
+    """Make JAX convert the trace's NumPy arrays anew next time, and say whether there were any.
+
+    JAX reuses its 32-bit copy of a 64-bit array for as long as anything holds that copy, even after the
+    array is edited. It has no switch for that, so its cache is told that the copy is gone.
+    """
+    # A view of the user's own array, which the cache also watches, is never out of date.
+    copies = [array for array in _host_arrays(closed) if not weakref.getweakrefcount(array.base)]
+    watchers = {id(ref): ref for copy in copies for ref in weakref.getweakrefs(copy) if ref.__callback__}
+    for watcher in watchers.values():
+        watcher.__callback__(watcher)
+    return bool(watchers)
+
+
 def make_jaxpr(fn: Callable[..., PyTree], *examples: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     """A fresh trace, and the types of its outputs."""
-    with no_mesh():
-        # A new function each time, or JAX would answer from its own cache.
-        return jax.make_jaxpr(lambda *inputs: fn(*inputs), return_shape=True)(
-            *jax.tree.map(abstract, examples)
-        )
+    types = jax.tree.map(abstract, examples)
+    for _ in range(2):
+        with no_mesh():
+            # A new function each time, or JAX would answer from its own cache.
+            closed, outputs = jax.make_jaxpr(lambda *inputs: fn(*inputs), return_shape=True)(*types)
+        if not _forget_narrowed_copies(closed):
+            break
+    return as_uniform(closed), outputs
 
 
 def trace(fn: Callable[..., PyTree], *examples: PyTree) -> Traced:

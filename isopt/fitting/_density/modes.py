@@ -109,6 +109,7 @@ class ModeSearch(SearchOptions):
         modes = find_modes(key, target, problem.start, problem.spread, budget.left, options)
         # For lognormal weights of Var(log w) = v, the relative variance is exp(v) − 1.
         variance = scalars.exp(scalars.minimum(modes.log_weight_variance, 20)) - 1
+        variance = scalars.where(modes.has_invalid, 0, variance)  # a run will tell if NaN matters
         state = State(modes.normals(problem.layout), variance, status=modes.status, notes=state.notes)
         findings = {"modes": modes.num_modes, "variance": variance}
         return state.note(modes=modes), Info("mode search", modes.spent, findings)
