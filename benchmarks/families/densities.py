@@ -96,6 +96,7 @@ VARIANTS = {
     "no distrust": method(distrust=1.0),
     "missed mass times 10": method(missed_mass=fitting.MissedMass(undercount=10.0)),
     "no missed mass": method(missed_mass=fitting.MissedMass(max_steps=0)),
+    "missed mass without a neck": method(fitting.ModeSearch(neck_height=-math.inf)),
     "no annealing": method(annealing=None),
     "no momentum": method(fitting.ModeSearch(gaussian=fitting.GaussianVI(momentum_after=99))),
 }
