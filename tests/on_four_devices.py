@@ -27,6 +27,11 @@ def run(mesh):
     }
 
 
+def num_devices(result):
+    """Those that its run ended on. The value itself is finished on the host."""
+    return max(len(leaf.devices()) for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array))
+
+
 def other_tasks(mesh):
     """Each result, with the number of devices that hold it."""
     key, draws = jax.random.key(0), np.random.default_rng(0).standard_normal(1000)
@@ -37,7 +42,7 @@ def other_tasks(mesh):
         "probability": isopt.probability(key, lambda x, mean: x - mean - 3, proposal=tail, **options),
         "integrate": isopt.integrate(key, shifted, 0.0, 3.0, proposal=flat, **options),
     }
-    return {name: (result, len(result.value.devices())) for name, result in results.items()}
+    return {name: (result, num_devices(result)) for name, result in results.items()}
 
 
 def in_users_shard_map(mesh):
