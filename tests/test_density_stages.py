@@ -158,3 +158,18 @@ def test_a_users_family_is_fitted_inside_the_bounds(key):
 def test_a_wrong_method_is_named(key, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         isopt.estimate(key, normal, init=ZEROS, **options)
+
+
+def test_problems_of_a_batch_may_need_different_stages(key):
+    bends = np.array([0.0, 1.0, 0.0])
+    results = isopt.batch(isopt.estimate, key, banana, args=(bends,), init=ZEROS, tol=1e-2)
+    assert_right(results, np.stack([0 * bends, bends], 1), stderr_below=0.02)
+    assert (results.fit_report["flow training"].runs > 0).tolist() == [False, True, False]
+    np.testing.assert_array_equal(results.fit_report.evaluations, results.num_evaluations)
+    assert "flow training" in repr(results.fit_report)
+
+
+def test_a_batch_of_gaussian_fits_is_one_program(key):
+    means = np.linspace(-3, 3, 80).reshape(40, 2)
+    results = isopt.batch(isopt.estimate, key, normal, args=(means,), init=ZEROS, method="gaussian", tol=1e-2)
+    assert_right(results, means, log_z=np.full(40, LOG_Z), stderr_below=0.021, sigmas=6)

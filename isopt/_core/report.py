@@ -8,7 +8,7 @@ import numpy as np
 
 from isopt._core import scalars
 from isopt._core.control import is_concrete
-from isopt._core.pytrees import pytree, static
+from isopt._core.pytrees import pytree, real_dtype, static
 from isopt._core.scalars import Scalar
 from isopt._core.status import Status
 
@@ -45,14 +45,19 @@ def _merged(first: Info, second: Info) -> Info:
 
 def _number(value: Scalar) -> str:
     """One number, or the range of a batch."""
-    ends = dict.fromkeys(float(end(value)) for end in (np.min, np.max))
-    return " to ".join(f"{end:,.0f}" if 1000 <= abs(end) < 1e12 else f"{end:.3g}" for end in ends)
+    if not np.size(value):
+        return "none"
+    ends = float(np.min(value)), float(np.max(value))
+    texts = [f"{end:,.0f}" if 1000 <= abs(end) < 1e12 else f"{end:.3g}" for end in ends]
+    return " to ".join(dict.fromkeys(texts))
 
 
 def _findings(info: Info) -> str:
-    shown = {name: f"{name} {_number(value)}" for name, value in sorted(info.findings.items())}
+    ran = np.asarray(info.runs) > 0  # in a batch, the other problems hold zeros
+    findings = {name: np.asarray(value)[ran] for name, value in sorted(info.findings.items())}
+    shown = {name: f"{name} {_number(value)}" for name, value in findings.items()}
     if "status" in shown:
-        codes = np.unique(info.findings["status"])
+        codes = np.unique(findings["status"])
         shown["status"] = " or ".join(Status(int(code)).name for code in codes)
     return ", ".join(shown.values())
 
@@ -102,6 +107,9 @@ class FitReport:
         later = FitReport((later,)) if isinstance(later, Info) else later
         return FitReport(joined(self.stages + later.stages), joined(self.audits + later.audits))
 
+    def __iter__(self) -> Iterator[Info]:
+        return iter(self.stages + self.audits)
+
     def _rows(self) -> Iterator[tuple[str, str, str, str]]:
         for heading, rows in ("stage", self.stages), ("audit", self.audits):
             shown = [info for info in rows if np.any(info.runs)]
@@ -126,3 +134,28 @@ def _in_working_types(info: Info) -> Info:
     """A loop's state must keep its types, whatever numbers a stage reports."""
     findings = {name: scalars.real(value) for name, value in info.findings.items()}
     return Info(info.name, scalars.real(info.evaluations), findings, scalars.integer(info.runs))
+
+
+def aligned(*reports: tuple[FitReport, tuple[int, ...]]) -> list[FitReport]:
+    """Reports, each given with its batch shape, with the same rows and findings. Those added hold zeros."""
+
+    def filled(own: tuple[Info, ...], everyone: list[Info], shape: tuple[int, ...]) -> tuple[Info, ...]:
+        labels: dict[str, set[str]] = {}
+        for info in everyone:
+            labels.setdefault(info.name, set()).update(info.findings)
+        by_name = {info.name: info for info in own}
+        rows = []
+        for name, wanted in labels.items():
+            row = by_name.get(name) or Info(
+                name, np.zeros(shape, real_dtype()), {}, np.zeros(shape, np.int32)
+            )
+            blanks = {label: np.zeros(shape, real_dtype()) for label in wanted - set(row.findings)}
+            rows.append(dataclasses.replace(row, findings=row.findings | blanks))
+        return tuple(rows)
+
+    stages = [info for report, _ in reports for info in report.stages]
+    audits = [info for report, _ in reports for info in report.audits]
+    return [
+        FitReport(filled(report.stages, stages, shape), filled(report.audits, audits, shape))
+        for report, shape in reports
+    ]

@@ -20,6 +20,7 @@ from isopt._core.devices import as_mesh, split_along
 from isopt._core.entry import public
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, take
+from isopt._core.report import aligned
 from isopt._core.result import Estimate
 from isopt._core.status import muted_statuses
 from isopt._core.tracing import Traced, abstract, trace
@@ -109,6 +110,10 @@ def _gather(pieces: Iterator[Estimate], count: int, progress: bool) -> Estimate:
     for piece in pieces:
         if whole is None:
             whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), piece)
+        if piece.fit_report is not None:  # problems that run one by one may need different stages
+            all_rows, own_rows = aligned((whole.fit_report, (count,)), (piece.fit_report, piece.status.shape))
+            whole = dataclasses.replace(whole, fit_report=all_rows)
+            piece = dataclasses.replace(piece, fit_report=own_rows)
         chex.assert_tree_shape_prefix(piece, piece.status.shape)
         place = slice(done, done + len(piece.status))
         jax.tree.map(lambda rows, part, place=place: rows.__setitem__(place, part), whole, piece)
