@@ -17,7 +17,7 @@ from isopt._core import scalars
 from isopt._core.audit import Audit, Errors
 from isopt._core.control import compiled, when
 from isopt._core.keys import subkey
-from isopt._core.pytrees import finite_or
+from isopt._core.pytrees import finite_or, matmul
 from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
 from isopt._core.status import Status
@@ -100,7 +100,7 @@ def _resampled(walkers: _Walkers, favour: Array, offset: Array, options: MissedM
     """Systematic resampling by mass × favour, which keeps the expected mass of every region."""
     count = options.num_walkers
     shares = jnp.exp(walkers.log_masses)
-    favour = favour / (shares @ favour) + options.plain_odds
+    favour = favour / matmul(shares, favour) + options.plain_odds
     edges = jnp.cumsum(shares * favour)
     index = jnp.searchsorted(edges, (jnp.arange(count) + offset) / count * edges[-1])
     return _Walkers(
@@ -135,7 +135,7 @@ def mass_above(
         both = _Walkers(jnp.hstack([old.z, z]), jnp.append(old.log_weights, log_weights), log_masses - log_z)
 
         heights = both.log_weights - log_z
-        share = jnp.exp(both.log_masses) @ (heights > jnp.log(level)).astype(z.dtype)
+        share = matmul(jnp.exp(both.log_masses), (heights > jnp.log(level)).astype(z.dtype))
         found += jnp.where(index >= num_steps - options.last_steps, share / options.last_steps, 0)
         favour = jnp.exp(options.greed * jnp.clip(heights, 0, jnp.log(level)))
         new = _resampled(both, favour, u[1, 0], options)

@@ -88,6 +88,8 @@ class ModeSearch(SearchOptions):
         far: Standard deviations beyond which no draw goes, so that a peak there is another mode.
         negligible: Nats below the heaviest mode at which a mode is dropped.
         neck_height: Nats by which a peak must stand above every normal to count as a funnel's neck.
+            Only then is `MissedMass` weighed. With -inf it always is: safer, but dearer, and it may refuse
+            a sound result.
         blind_share: Of the budget, for waves that look beyond an edge of the support.
         weight_floor: The share of draws that all modes split evenly, since their masses are only bounds.
         lbfgs: See `LBFGS`.
