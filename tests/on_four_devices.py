@@ -2,6 +2,7 @@
 
 import importlib.util
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -27,22 +28,25 @@ def run(mesh):
     }
 
 
-def num_devices(result):
-    """Those that its run ended on. The value itself is finished on the host."""
-    return max(len(leaf.devices()) for leaf in jax.tree.leaves(result) if isinstance(leaf, jax.Array))
+def run_and_count_devices(task):
+    """The result, and the most devices that one of its programs ran on."""
+    with mock.patch("jax.shard_map", wraps=jax.shard_map) as shared:
+        jax.clear_caches()
+        result = task()
+    return result, max((call.kwargs["mesh"].size for call in shared.call_args_list), default=1)
 
 
 def other_tasks(mesh):
-    """Each result, with the number of devices that hold it."""
+    """Each result, with the number of devices that shared its draws."""
     key, draws = jax.random.key(0), np.random.default_rng(0).standard_normal(1000)
     options = {"args": (0.0,), "mesh": mesh, "progress": importlib.util.find_spec("tqdm") is not None}
     tail, flat = isopt.proposals.normal(3.0), isopt.proposals.uniform(0.0, 3.0)
-    results = {
-        "evidence": isopt.evidence(key, shifted, draws, family="normal", **options),
-        "probability": isopt.probability(key, lambda x, mean: x - mean - 3, proposal=tail, **options),
-        "integrate": isopt.integrate(key, shifted, 0.0, 3.0, proposal=flat, **options),
+    tasks = {
+        "evidence": lambda: isopt.evidence(key, shifted, draws, family="normal", **options),
+        "probability": lambda: isopt.probability(key, lambda x, mean: x - mean - 3, proposal=tail, **options),
+        "integrate": lambda: isopt.integrate(key, shifted, 0.0, 3.0, proposal=flat, **options),
     }
-    return {name: (result, num_devices(result)) for name, result in results.items()}
+    return {name: run_and_count_devices(task) for name, task in tasks.items()}
 
 
 def in_users_shard_map(mesh):
