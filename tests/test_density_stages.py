@@ -18,6 +18,7 @@ from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
 from isopt.fitting._density.gaussian import fit_gaussian
 from isopt.fitting._density.lbfgs import maximize
+from isopt.fitting._density.modes import find_modes
 from isopt.fitting._target import Target
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
@@ -173,3 +174,14 @@ def test_a_batch_of_gaussian_fits_is_one_program(key):
     means = np.linspace(-3, 3, 80).reshape(40, 2)
     results = isopt.batch(isopt.estimate, key, normal, args=(means,), init=ZEROS, method="gaussian", tol=1e-2)
     assert_right(results, means, log_z=np.full(40, LOG_Z), stderr_below=0.021, sigmas=6)
+
+
+def test_the_search_finds_both_pieces_of_a_flat_support():
+    def squares(x):
+        return jnp.where((jnp.abs(x) < 1).all() | (jnp.abs(x - 3) < 0.5).all(), 0.0, -jnp.inf)
+
+    target, options = target_of(squares), fitting.ModeSearch(num_starts=64, max_modes=16)
+    for seed in range(20):
+        modes = find_modes(jax.random.key(seed), target, ZEROS.astype(np.float32), 1.0, 1e7, options)
+        centres = modes.frames.shift[: int(modes.num_modes)]
+        assert (np.abs(centres - 3).max(1) < 0.5).any(), seed

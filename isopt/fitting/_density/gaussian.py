@@ -124,10 +124,12 @@ def _measure(target: Target, normal: _Normal, edge_penalty: float) -> _Measureme
     num_inside = jnp.maximum(count * (1 - share_outside), 1)
     level = (values / num_inside).sum()
     log_weights = jnp.where(is_outside, 0, values - level + 0.5 * ((z**2).sum(0) - len(z)))
-    penalty = edge_penalty * share_outside
+    # Only the part inside the support has mass. Without its log, the bound would grow with the width forever.
+    penalty = edge_penalty * share_outside - jnp.log(num_inside / count)
+    push = edge_penalty + count / num_inside  # the penalty's derivative
 
     # An edge has no slope, so its push comes from Stein's identity: E[∇h(z)] = E[z h(z)].
-    pushes = (slopes - (edge_penalty * (is_outside - share_outside))[None] * z) / count
+    pushes = (slopes - (push * (is_outside - share_outside))[None] * z) / count
     if normal.factor.ndim == 1:
         curvatures = -(pushes * z).sum(1)
         axes = jnp.ones_like(curvatures)

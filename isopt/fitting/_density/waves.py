@@ -239,8 +239,11 @@ def _absorb(options: SearchOptions, search: Search, new: Gaussian, origin: Array
     def put(old: Array, value: Array) -> Array:
         return jnp.where(is_replaced.reshape((-1,) + (1,) * value.ndim), value, old)
 
+    # An edge that either twin has met is there, even if the better one's draws stop short of it.
+    shares_edge = is_twin & (np.arange(is_used.size) == place) & (new.has_edge | found.has_edge)
+    found = jax.tree.map(put, found, new)
     search = search._replace(
-        found=jax.tree.map(put, found, new),
+        found=found._replace(has_edge=found.has_edge | shares_edge),
         origins=put(search.origins, origin),
         lost_mass=jnp.maximum(search.lost_mass, lost_mass),
     )
