@@ -4,6 +4,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Collecting doctests would import the scripts there, which would overwrite the files of past releases.
+collect_ignore = ["fixtures"]
+
 if jax.__version_info__ < (0, 11):
     # Tests spend their time compiling, which these flags halve. Later versions lack the first.
     quick = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"

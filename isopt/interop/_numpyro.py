@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from isopt._core.afresh import run_afresh
 from isopt._core.arrays import as_arguments, refuse_mask
-from isopt._core.checks import as_real
+from isopt._core.checks import as_real, require
 from isopt._core.containers import by_chain, named_parts
 from isopt._core.entry import public
 from isopt._core.layout import Layout
@@ -175,6 +175,7 @@ def from_numpyro(model: Callable[..., object], /, *args: object, **kwargs: objec
         Phan, Pradhan and Jankowiak (2019), Composable effects for flexible and accelerated
         probabilistic programming in NumPyro.
     """
+    require("numpyro", "numpyro")
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model, which is a function, but got {model!r:.60}.")
     refuse_mask((args, kwargs), "An argument of the model")
