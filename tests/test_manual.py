@@ -1,56 +1,55 @@
-"""The code in the README and the docs, the examples and the benchmarks all run.
+"""The manual's code prints what the manual shows, and the examples and the benchmarks run.
 
 All but the README's are slow, so they run only with `pytest -m slow`.
 """
 
-import os
-import re
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
+from manual import ROOT, differences, examples_of, outputs_of, run
 
-ROOT = Path(__file__).parents[1]
-
-
-def code_of(page):
-    return "\n".join(
-        re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
-    )
-
-
-def run(folder, *arguments):
-    paths = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONPATH": paths}
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True, timeout=600
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
-    return done
+README = ROOT / "README.md"
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if examples_of(page)]
+SCRIPTS = [path for folder in ("examples", "benchmarks") for path in sorted(ROOT.glob(f"{folder}/*.py"))]
 
 
 def name_of(path):
-    return f"{path.parent.name}/{path.name}"
+    return str(path.relative_to(ROOT))
 
 
-def test_readme(tmp_path):
-    done = run(tmp_path, "-c", code_of(ROOT / "README.md"))
-    assert "log Z" in done.stdout
-    assert "NOT OK" not in done.stdout
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in sorted(ROOT.glob("docs/*.md")) if code_of(page)], ids=name_of
+    "page", [README, *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES)], ids=name_of
 )
-def test_docs_page(tmp_path, page):
-    script = tmp_path / "page.py"
-    script.write_text(code_of(page), encoding="utf-8")
-    assert "ReliabilityWarning" not in run(tmp_path, script).stderr
+def test_page_prints_what_it_shows(tmp_path, page):
+    for example, printed in zip(examples_of(page), outputs_of(page, tmp_path), strict=True):
+        if example["shown"] is not None:
+            assert not differences(example["shown"], printed)
 
 
-SCRIPTS = [path for folder in ("examples", "benchmarks") for path in sorted(ROOT.glob(f"{folder}/*.py"))]
+SHOWN = """\
+      estimate  stderr
+b[0]    1.2340   0.001
+log Z   -7.185   0.002
+4,096 evaluations, ESS 3,000, Pareto k 0.10
+ok
+slope 2.000 ± 0.010
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "agrees"),
+    [
+        ("1.2340", "1.2370", True),
+        ("4,096", "16,384", True),
+        ("2.000", "2.030", True),
+        ("1.2340", "1.2440", False),
+        ("-7.185", "7.185", False),
+        ("0.002", "0.02", False),
+        ("2.000", "2.090", False),
+        ("ok", "NOT OK", False),
+        ("ok\n", "", False),
+    ],
+)
+def test_outputs_are_compared_within_their_errors(old, new, agrees):
+    assert (not differences(SHOWN, SHOWN.replace(old, new))) == agrees
 
 
 @pytest.mark.slow
