@@ -14,7 +14,7 @@ from isopt._sampling.isir_step import Pool
 from isopt.interop._summary import Summary
 from isopt.mis._audit import Missed
 from isopt.mis._draws import Draws
-from isopt.proposals._affine import Affine
+from isopt.proposals._affine import Affine, LowRank
 from isopt.proposals._blend import Blend
 from isopt.proposals._bounded import Bounded
 from isopt.proposals._charted import Chart, Charted
@@ -50,6 +50,7 @@ KINDS: dict[str, type] = {
     "flow_body": Body,
     "history": History,
     "layout": Layout,
+    "low_rank": LowRank,
     "mis_draws": Draws,
     "mis_missed": Missed,
     "mixture": Mixture,

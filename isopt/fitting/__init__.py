@@ -11,6 +11,7 @@ from isopt.fitting._density.annealing import Annealing
 from isopt.fitting._density.flow import FlowTraining
 from isopt.fitting._density.gaussian import GaussianVI
 from isopt.fitting._density.lbfgs import LBFGS
+from isopt.fitting._density.low_rank import LowRankFit
 from isopt.fitting._density.missed_mass import MissedMass
 from isopt.fitting._density.modes import ModeSearch
 from isopt.fitting._density.recipes import density_recipe
@@ -47,6 +48,7 @@ __all__ = [
     "GaussianVI",
     "GreedyEM",
     "Info",
+    "LowRankFit",
     "MissedMass",
     "MixtureEM",
     "ModeSearch",

@@ -1,4 +1,4 @@
-"""A triangular affine map with unconstrained parameters."""
+"""Affine maps: a triangular one with unconstrained parameters, and one of low rank for many dimensions."""
 
 from typing import Any, Self
 
@@ -47,6 +47,12 @@ class Affine:
     def log_det(self) -> Array:
         return self.log_scale.sum()
 
+    @property
+    def variances(self) -> Array:
+        """Of each coordinate of x, for a standard normal z."""
+        scales = jnp.exp(2 * self.log_scale)
+        return scales if self.lower is None else scales * (1 + (jnp.tril(self.lower, -1) ** 2).sum(-1))
+
     def forward(self, z: Array) -> Array:
         moved = self.factor[:, None] * z if self.lower is None else matmul(self.factor, z)
         return self.shift[:, None] + moved
@@ -61,6 +67,38 @@ class Affine:
         if self.lower is None:
             return z
         return jax.lax.linalg.triangular_solve(self.lower, z, left_side=True, lower=True, unit_diagonal=True)
+
+
+@pytree
+class LowRank:
+    """x = shift + exp(log_scale) · (I + U diag(s − 1) Uᵀ) z, with U = `axes` and s = exp(log_stretch)."""
+
+    shift: Array
+    log_scale: Array
+    axes: Array  # (dim, rank); its columns are orthonormal, or zero where s = 1
+    log_stretch: Array
+
+    @property
+    def log_det(self) -> Array:
+        return self.log_scale.sum() + self.log_stretch.sum()
+
+    @property
+    def variances(self) -> Array:
+        """Of each coordinate of x, for a standard normal z."""
+        shares = self.axes**2
+        along = (shares * jnp.exp(2 * self.log_stretch)[..., None, :]).sum(-1)
+        return jnp.exp(2 * self.log_scale) * (jnp.maximum(1 - shares.sum(-1), 0) + along)
+
+    def stretched(self, z: Array, power: float = 1) -> Array:
+        """(I + U diag(s − 1) Uᵀ) to this power, times z."""
+        along = jnp.expm1(power * self.log_stretch)[:, None] * matmul(self.axes.T, z)
+        return z + matmul(self.axes, along)
+
+    def forward(self, z: Array) -> Array:
+        return self.shift[:, None] + jnp.exp(self.log_scale)[:, None] * self.stretched(z)
+
+    def inverse(self, x: Array) -> Array:
+        return self.stretched((x - self.shift[:, None]) * jnp.exp(-self.log_scale)[:, None], -1)
 
 
 def _in_order(matrix: Any, layout: Layout) -> Any:

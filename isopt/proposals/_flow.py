@@ -13,7 +13,7 @@ from isopt._core.control import when
 from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, frozen, pytree, real_dtype, static
-from isopt.proposals._affine import Affine, affine_of
+from isopt.proposals._affine import Affine, LowRank, affine_of
 from isopt.proposals._base import Proposal, normal_quantile, standard_normal
 from isopt.proposals._layers import MIN_RATE, Body, flare, num_couplings, stretch, unflare, unstretch
 
@@ -31,7 +31,7 @@ class Flow(Proposal):
     """What `flow` returns: x = frame(body(flare(stretch(z)))), with z standard normal."""
 
     body: Body | None
-    frame: Affine = frozen()  # it sets the units, so that one learning rate suits any target
+    frame: Affine | LowRank = frozen()  # it sets the units, so that one learning rate suits any target
     tails: Array = frozen()  # how much `stretch` and `flare` lengthen the tails
     active: Array | None = frozen()  # 0 skips the body; a float, so that jax.grad accepts the tree
     layout: Layout = static()
@@ -72,7 +72,7 @@ class Flow(Proposal):
         return jnp.where(jnp.isnan(log_q) & ~jnp.isnan(x).any(0), -jnp.inf, log_q)
 
 
-def long_tailed(frames: Affine) -> Flow:
+def long_tailed(frames: Affine | LowRank) -> Flow:
     """The normal of a frame, or of each in a stack, with safe tails. It is a flow that has no body yet."""
     *stack, dim = frames.shift.shape
     tails = jax.device_put(np.full(stack, safe_tails(dim), real_dtype()))

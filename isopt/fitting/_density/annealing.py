@@ -22,6 +22,7 @@ from isopt.fitting._flows import as_flows, components, map_flows, with_bodies
 from isopt.fitting._from_draws import refit
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.fitting._target import Target
+from isopt.proposals._affine import Affine, LowRank
 from isopt.proposals._base import Proposal
 from isopt.proposals._flow import MAX_DENSE_DIM, Flow
 from isopt.proposals._mixture import UNUSED, Mixture
@@ -78,6 +79,8 @@ class Annealing:
 def _bare_normal(flow: Flow) -> Flow:
     """Without its body, and with room for the correlations that the particles will show."""
     frame = flow.frame
+    if isinstance(frame, LowRank):  # particles are fitted by a diagonal in so many dimensions
+        frame = Affine(frame.shift, jnp.log(frame.variances) / 2, None)
     if frame.lower is None and flow.layout.size <= MAX_DENSE_DIM:
         frame = dataclasses.replace(frame, lower=jnp.zeros((*frame.shift.shape, flow.layout.size)))
     return Flow(None, frame, flow.tails, None, flow.layout)
@@ -101,6 +104,7 @@ def _widened(proposal: Proposal, options: Annealing) -> Proposal:
     frames = take(flows.frame, jnp.append(jnp.arange(log_weights.size), log_weights.argmax()))
     widths = jnp.append(jnp.full(log_weights.size, math.log(options.widening)), math.log(options.widest))
     frames = dataclasses.replace(frames, log_scale=frames.log_scale + widths[:, None])
+    assert isinstance(frames, Affine)
     group = StudentT(frames, proposal.layout, 3.0)
     logits = jnp.maximum(jnp.append(log_weights, 0), UNUSED)
     return Mixture((group,), logits, (logits.size,), proposal.layout)

@@ -65,7 +65,8 @@ def num_probes(dim: int) -> int:
 
 
 @functools.lru_cache(maxsize=16)
-def _probes(dim: int) -> np.ndarray:
+def probes(dim: int) -> np.ndarray:
+    """Fixed normal draws, whose second half mirrors the first."""
     half = special.ndtri(fixed_points(dim, num_probes(dim) // 2))
     if dim > MAX_DENSE_DIM:
         half /= np.sqrt((half**2).mean(1, keepdims=True))
@@ -113,7 +114,7 @@ class _Measurement(NamedTuple):
 
 
 def _measure(target: Target, normal: _Normal, edge_penalty: float) -> _Measurement:
-    z = jnp.asarray(_probes(target.dim), real_dtype())
+    z = jnp.asarray(probes(target.dim), real_dtype())
     count = z.shape[1]
     points = normal.mean[:, None] + apply(normal.factor, z)
     values, slopes, is_invalid = target.evaluate(points, normal.factor, jnp.asarray(0.03))

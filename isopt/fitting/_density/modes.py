@@ -47,6 +47,12 @@ class Modes:
     spent: Array
     used_differences: bool = static(default=False)
 
+    @property
+    def variance(self) -> Scalar:
+        """For lognormal weights of Var(log w) = v, the relative variance is exp(v) − 1."""
+        variance = scalars.exp(scalars.minimum(self.log_weight_variance, 20)) - 1
+        return scalars.where(self.has_invalid, 0, variance)  # a run will tell if NaN matters
+
     def normals(self, layout: Layout, least: int = 1) -> Proposal:
         """The mixture, with safe tails. Where the number of modes is known, most empty places are cut."""
         size = len(self.logits)
@@ -109,11 +115,8 @@ class ModeSearch(SearchOptions):
             max_modes=self.max_modes or problem.max_modes,
         )
         modes = find_modes(key, target, problem.start, problem.spread, budget.left, options)
-        # For lognormal weights of Var(log w) = v, the relative variance is exp(v) − 1.
-        variance = scalars.exp(scalars.minimum(modes.log_weight_variance, 20)) - 1
-        variance = scalars.where(modes.has_invalid, 0, variance)  # a run will tell if NaN matters
-        state = State(modes.normals(problem.layout), variance, status=modes.status, notes=state.notes)
-        findings = {"modes": modes.num_modes, "variance": variance}
+        state = State(modes.normals(problem.layout), modes.variance, status=modes.status, notes=state.notes)
+        findings = {"modes": modes.num_modes, "variance": modes.variance}
         return state.note(modes=modes), Info("mode search", modes.spent, findings)
 
 

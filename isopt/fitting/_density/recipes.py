@@ -20,6 +20,7 @@ from isopt._sampling.replay import Record
 from isopt._sampling.weighted import Weighted
 from isopt.fitting._combinators import Chain, chain, outside_jit, when
 from isopt.fitting._density.flow import FlowTraining
+from isopt.fitting._density.low_rank import LowRankFit, is_diagonal
 from isopt.fitting._density.modes import MAX_MODES, ModeSearch, found_no_slope, min_budget
 from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._density.refinement import Refinement
@@ -32,7 +33,8 @@ from isopt.proposals._flow import Flow, safe_tails
 
 def gaussian() -> Stage:
     """`method="gaussian"` of `fit` and `estimate`: a normal for each mode, and little to compile."""
-    return chain(ModeSearch(), outside_jit(when(found_no_slope, ModeSearch(use_differences=True))))
+    without_slope = outside_jit(when(found_no_slope, ModeSearch(use_differences=True)))
+    return chain(ModeSearch(), without_slope, when(is_diagonal, LowRankFit()))
 
 
 def density_recipe() -> Stage:
