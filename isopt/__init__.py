@@ -20,6 +20,8 @@ from isopt._core.blackbox import blackbox
 from isopt._core.result import Estimate
 from isopt._core.status import ReliabilityWarning, Status
 from isopt._files.archive import load, save
+from isopt._reuse.loo_result import Loo, LooComparison, loo_compare
+from isopt._reuse.psis_loo import psis_loo
 from isopt._sampling.coupled import unbiased_snis
 from isopt._sampling.draws import WeightedDraws, sample
 from isopt._sampling.isir import isir
@@ -41,6 +43,8 @@ __version__ = "0.1.0"
 __all__ = [
     "Adaptation",
     "Estimate",
+    "Loo",
+    "LooComparison",
     "ReliabilityWarning",
     "Status",
     "WeightedDraws",
@@ -64,6 +68,7 @@ __all__ = [
     "load",
     "log_bayes_factor",
     "log_normalizer",
+    "loo_compare",
     "mis",
     "model_probabilities",
     "noisy",
@@ -74,6 +79,7 @@ __all__ = [
     "probability",
     "proposals",
     "psis",
+    "psis_loo",
     "resample",
     "sample",
     "save",

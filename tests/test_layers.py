@@ -17,6 +17,7 @@ LAYERS = [
     {"_adaptation", "fitting", "objectives", "optimal"},
     {"mis", "noisy", "normalizers", "ebm", "theory", "latent"},
     {"_tasks"},
+    {"_reuse"},
     {"interop", "plot", "_files"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

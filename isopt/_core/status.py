@@ -211,6 +211,11 @@ class Status(enum.IntEnum):
         "The proposal never draws from a part of the box where f is not zero. Leave out proposal, or pass "
         "one that was made for these limits.",
     )
+    UNRELIABLE_FOLDS = (
+        70,
+        "Some observations are so influential that the draws say little about the posterior without them. "
+        "isopt.loo repairs such folds; if it could not, raise max_refits or reparameterise the model.",
+    )
 
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:

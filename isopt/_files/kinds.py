@@ -9,6 +9,7 @@ from isopt._core.box import Box
 from isopt._core.layout import Layout
 from isopt._core.report import FitReport, Info
 from isopt._core.result import Estimate
+from isopt._reuse.loo_result import Loo, LooComparison
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.isir_step import Pool
 from isopt.interop._summary import Summary
@@ -51,6 +52,8 @@ KINDS: dict[str, type] = {
     "history": History,
     "layout": Layout,
     "low_rank": LowRank,
+    "loo": Loo,
+    "loo_comparison": LooComparison,
     "mis_draws": Draws,
     "mis_missed": Missed,
     "mixture": Mixture,

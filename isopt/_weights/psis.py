@@ -18,11 +18,15 @@ from isopt._weights.inputs import as_weighted
 from isopt._weights.tails import MIN_TAIL, fit_pareto, tail_index, tail_length
 
 
-@compiled(is_brief=is_small, is_trivial=is_tiny)
-def _smooth(log_weights: Array) -> tuple[Array, Array, Array]:
-    top_logs, where = jax.lax.top_k(finite_or(log_weights, -jnp.inf), tail_length(log_weights.size) + 1)
+def largest_weights(log_weights: Array, count: int) -> tuple[Array, Array, Array]:
+    """The largest weights in falling order and relative to the first, its log, and their places."""
+    top_logs, where = jax.lax.top_k(finite_or(log_weights, -jnp.inf), count)
     reference = finite_or(top_logs[0], 0)
-    top = jnp.exp(top_logs - reference)
+    return jnp.exp(top_logs - reference), reference, where
+
+
+def smooth_tail(log_weights: Array, top: Array, reference: Array, where: Array) -> tuple[Array, Array, Array]:
+    """The smoothed log weights, k and a status, given `largest_weights`, whose last is the threshold."""
     status = weight_status(log_weights)
     reported = jnp.where(status == 0, tail_index(jax.lax.stop_gradient(top)), jnp.inf)
     if top.size <= MIN_TAIL:
@@ -37,6 +41,11 @@ def _smooth(log_weights: Array) -> tuple[Array, Array, Array]:
     smoothed = reference + jnp.log(jnp.clip(quantiles, tiny(), 1))
     tail = jnp.where(usable & (excess > 0), smoothed, log_weights[where[:-1]])
     return log_weights.at[where[:-1]].set(tail), reported, status
+
+
+@compiled(is_brief=is_small, is_trivial=is_tiny)
+def _smooth(log_weights: Array) -> tuple[Array, Array, Array]:
+    return smooth_tail(log_weights, *largest_weights(log_weights, tail_length(log_weights.size) + 1))
 
 
 @public

@@ -16,7 +16,7 @@ from isopt._core.sums import Sums
 
 MIN_TAIL = 5  # exceedances that a Pareto fit needs
 _MAX_STREAMED_TAIL = 192
-_MIN_ESS = 20
+MIN_ESS = 20
 _MIN_HITS = 5
 
 
@@ -60,7 +60,7 @@ def tail_index(top: Array) -> Array:
     return jnp.where(count >= MIN_TAIL, fit_pareto(excess)[0], hill)
 
 
-def _carries_mass(top: Array) -> Array:
+def carries_mass(top: Array) -> Array:
     """Whether the tail is heavy relative to its own level, which nearly constant weights' is not.
 
     For a power tail of index k, rank × log spacing has mean k at every rank. Most stretches of
@@ -122,12 +122,12 @@ def diagnose(
         # Variance ends at k = 0.5. Allow for the noise in the worst of many fitted k.
         limit = min(0.7, 0.5 + (1 + math.sqrt(2 * math.log(max(len(top), 1)))) / (2 * math.sqrt(tail)))
         fitted = top[:, MIN_TAIL - 1] > top[:, -1]
-        heavy = jnp.any(fitted & (k > limit) & jax.vmap(_carries_mass)(top))
+        heavy = jnp.any(fitted & (k > limit) & jax.vmap(carries_mass)(top))
     # (Σt²)² / Σt⁴ counts the draws that the variance rests on.
     highest = peaks[judged].max(1)
     hits = safe_divide(safe_divide(squares[judged], highest**2) ** 2, (top**4).sum(1))
     few_hits = jnp.any((hits > 0) & (hits < _MIN_HITS)) & jnp.greater_equal(num_samples, 100)
-    low_ess = (ess < 2 - 1e-4) | ((ess < _MIN_ESS) & (ess < 0.45 * jnp.asarray(num_samples)))
+    low_ess = (ess < 2 - 1e-4) | ((ess < MIN_ESS) & (ess < 0.45 * jnp.asarray(num_samples)))
     status = first_failure(
         (num_invalid > 0, Status.NOT_FINITE),
         (total == 0, Status.ZERO_WEIGHTS),

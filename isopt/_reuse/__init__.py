@@ -1,0 +1,1 @@
+"""Reusing the draws of a fit: leave-one-out, sensitivity and reweighting."""
