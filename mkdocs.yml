@@ -1,41 +1,58 @@
 site_name: isopt
 theme:
   name: material
+  font: false
+  features: [content.code.copy, navigation.footer]
 nav:
-  - index.md
-  - choosing.md
-  - Jobs:
+  - Overview: index.md
+  - tutorial.md
+  - Guides:
       - estimate.md
-      - target-aware.md
+      - evidence.md
       - integrals.md
       - rare-events.md
-      - evidence.md
-      - tempering.md
-      - energy-based-models.md
+      - simulators.md
+      - scale.md
       - derivatives.md
-      - bias.md
-  - Parts:
-      - fitting.md
-      - weights.md
+      - optax.md
       - proposals.md
+      - fitting.md
+  - More methods:
+      - weights.md
+      - target-aware.md
       - optimal.md
       - multiple-proposals.md
+      - bias.md
       - noisy.md
+      - tempering.md
+      - energy-based-models.md
   - Practice:
       - data.md
-      - simulators.md
-      - status.md
-      - scale.md
       - interop.md
       - files-and-plots.md
+  - status.md
   - benchmarks.md
+  - Reference:
+      - isopt: api.md
+      - isopt.fitting: reference/fitting.md
+      - isopt.proposals: reference/proposals.md
+      - isopt.objectives: reference/objectives.md
+      - isopt.optimal: reference/optimal.md
+      - isopt.mis: reference/mis.md
+      - isopt.noisy: reference/noisy.md
+      - isopt.normalizers: reference/normalizers.md
+      - isopt.ebm: reference/ebm.md
+      - isopt.latent: reference/latent.md
+      - isopt.theory: reference/theory.md
+      - isopt.interop: reference/interop.md
+      - isopt.plot: reference/plot.md
   - architecture.md
-  - api.md
 validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
   - tables
+  - pymdownx.highlight
   - pymdownx.superfences
 plugins:
   - search
@@ -44,6 +61,7 @@ plugins:
         python:
           paths: [.]
           options:
+            heading_level: 1
             show_root_heading: true
             show_source: false
             separate_signature: true

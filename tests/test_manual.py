@@ -3,8 +3,13 @@
 All but the README's are slow, so they run only with `pytest -m slow`.
 """
 
+import inspect
+import re
+
 import pytest
 from manual import ROOT, differences, examples_of, outputs_of, run
+
+import isopt
 
 README = ROOT / "README.md"
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if examples_of(page)]
@@ -58,3 +63,19 @@ def test_outputs_are_compared_within_their_errors(old, new, agrees):
 )
 def test_script(tmp_path, script):
     assert run(tmp_path, script, "--quick").stdout
+
+
+def test_every_status_has_its_row():
+    rows = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/status.md").read_text(encoding="utf-8"), re.M)
+    assert sorted(["OK", *rows]) == sorted(status.name for status in isopt.Status)
+
+
+def test_every_public_module_is_in_the_reference():
+    modules = {name for name in isopt.__all__ if inspect.ismodule(getattr(isopt, name))}
+    assert modules == {page.stem for page in ROOT.glob("docs/reference/*.md")}
+
+
+def test_links_outside_the_site_lead_to_files():
+    for page in README, ROOT / "CONTRIBUTING.md":
+        for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (ROOT / link).exists()
