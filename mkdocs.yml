@@ -2,7 +2,8 @@ site_name: isopt
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer]
+  features: [content.code.copy, navigation.footer, toc.integrate]
+extra_css: [style.css]
 nav:
   - Overview: index.md
   - tutorial.md
@@ -52,7 +53,8 @@ validation:
   anchors: warn
 markdown_extensions:
   - tables
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
 plugins:
   - search
@@ -65,4 +67,7 @@ plugins:
             show_root_heading: true
             show_source: false
             separate_signature: true
+            merge_init_into_class: true
+            summary: {functions: true, classes: true}
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             filters: ["!^_"]
