@@ -75,3 +75,13 @@ FAILING = {
 def test_what_is_not_ok_has_not_converged(key, name):
     result = FAILING[name](key)
     assert not result.ok and not result.converged
+
+
+def test_a_function_that_leaves_out_args_is_named(key):
+    with pytest.raises(TypeError, match="f is given the point and then all of args"):
+        isopt.estimate(key, lambda x, mean: -((x - mean) ** 2), lambda x: x, init=0.0, args=(1.0,))
+
+
+def test_bounds_for_some_names_ask_for_the_rest(key):
+    with pytest.raises(ValueError, match="None where there is no bound"):
+        isopt.estimate(key, lambda x: -(x["a"] ** 2) - x["b"], init={"a": 0.0, "b": 1.0}, lower={"b": 0.0})

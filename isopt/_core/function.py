@@ -225,6 +225,12 @@ def stage(
             f"{name} must be traceable by JAX: write it with jax.numpy, use jnp.where in place of `if`, "
             "or wrap code that JAX cannot trace in isopt.blackbox."
         ) from error
+    except TypeError as error:
+        if args and "positional argument" in str(error):
+            error.add_note(
+                f"{name} is given the point and then all of args, also those that it does not use."
+            )
+        raise
 
 
 def stage_scalar(

@@ -141,8 +141,10 @@ class Layout:
         try:
             parts = jax.tree.map(spread, tree, template, is_leaf=lambda node: node is None)
         except ValueError as error:
+            is_bound_by_name = math.isinf(fill) and isinstance(tree, dict)
+            remedy = " Give every name, with None where there is no bound." if is_bound_by_name else ""
             raise ValueError(
-                f"{name} must broadcast to a point like {self}, but is like {Layout.of(tree)}."
+                f"{name} must broadcast to a point like {self}, but is like {Layout.of(tree)}.{remedy}"
             ) from error
         return _join(jax.tree.leaves(parts))
 
