@@ -106,18 +106,18 @@ def trapezoid_error(betas: Array, curve: Curve) -> Array:
     return jnp.clip(((widths * curve.sd[1:]) ** 2 - (widths * curve.sd[:-1]) ** 2) / 12, -bound, bound).sum()
 
 
-def _is_inconsistent(values: Array, curve: Curve, noise: Array) -> Array:
+def is_inconsistent(values: Array, curve: Curve, noise: Array) -> Array:
     """Whether E falls between any two temperatures, beyond noise. It cannot, as its slope is a variance."""
     highest = jax.lax.cummax(jax.lax.stop_gradient(curve.mean - noise))
     return jnp.any(curve.mean + noise < highest) & (values[0].size >= 30)
 
 
-def _noise(curve: Curve, means: Mean) -> Array:
+def chance_noise(curve: Curve, means: Mean) -> Array:
     """The most that chance moves each E."""
     return _SIGMAS * with_rounding(means.stderr, curve.mean)
 
 
-def _hidden_area(betas: Array, curve: Curve, noise: Array) -> Array:
+def hidden_area(betas: Array, curve: Curve, noise: Array) -> Array:
     """The area in doubt where E rises faster than its slopes at both ends allow, as at a phase transition."""
     widths, sd = jnp.diff(betas), jnp.maximum(curve.sd[:-1], curve.sd[1:])
     leaps = jnp.diff(curve.mean) - 2 * widths * sd * sd - noise[:-1] - noise[1:]
@@ -144,12 +144,12 @@ def _thermodynamic(betas: Array, values: Array) -> Estimate:
     errors = (weights * means.stderr).at[0].set(first)
     log_z = curve.mean[-1] + (weights * (curve.mean - curve.mean[-1])).sum() + jnp.log(curve.share[0])
     stderr, bias = with_rounding(norm(errors), 1 + jnp.abs(log_z)), trapezoid_error(betas, curve)
-    noise = _noise(curve, means)
+    noise = chance_noise(curve, means)
     status = first_failure(
         (status != 0, status),
         (means.size.min() < MIN_EFFECTIVE, Status.FEW_DRAWS),
-        (_is_inconsistent(values, curve, noise), Status.DRAWS_MISMATCH),
-        (~(jnp.abs(bias) + _hidden_area(betas, curve, noise) <= stderr / 2), Status.COARSE_LADDER),
+        (is_inconsistent(values, curve, noise), Status.DRAWS_MISMATCH),
+        (~(jnp.abs(bias) + hidden_area(betas, curve, noise) <= stderr / 2), Status.COARSE_LADDER),
     )
     details = {"discretization_error": bias, "betas": betas, "mean": curve.mean, "variance": curve.sd**2}
     dof = pooled_dof(errors, means.dof)
@@ -202,7 +202,7 @@ def _stepping_stones(betas: Array, values: Array) -> Estimate:
     status = first_failure(
         (status != 0, status),
         (failed.any(), jnp.where(is_ill_weighted(worst), Status.COARSE_LADDER, worst)),
-        (_is_inconsistent(values, curve, _noise(curve, means)), Status.DRAWS_MISMATCH),
+        (is_inconsistent(values, curve, chance_noise(curve, means)), Status.DRAWS_MISMATCH),
         (_overshoots(values, stones.terms.max((1, 2)), means.size), Status.COARSE_LADDER),
     )
     return log_z_estimate(

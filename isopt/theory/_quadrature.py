@@ -78,6 +78,11 @@ class Grid:
         return self._size(1)
 
     @property
+    def is_tiny(self) -> bool:
+        """Whether a pass takes milliseconds, as in one dimension, so that compiling is all the cost."""
+        return self.size < 10**4
+
+    @property
     def num_evaluations(self) -> int:
         return sum(self._size(share) for share, _ in _RULES)
 
@@ -140,7 +145,9 @@ class TargetAtNodes(NamedTuple):
         )
 
 
-def target_at(nodes: Nodes, log_density: Function, f: Function | None, log_q: Array) -> TargetAtNodes:
+def target_at(
+    nodes: Nodes, log_density: Callable[[Array], Array], f: Function | None, log_q: Array
+) -> TargetAtNodes:
     """Far out, where neither the target nor the proposal has mass, overflow in a user's code is no fault."""
     log_pi = log_density(nodes.x)
     values = nodes.x if f is None else f(nodes.x)
