@@ -24,14 +24,20 @@ def log_likelihood(beta, signed_features):
     return -jnp.logaddexp(0, signed_features @ beta).sum()
 
 
+def centred_problem():
+    """Features that come with their negatives, which puts the mode and the mean at zero, and a proposal."""
+    features = np.random.default_rng(0).normal(size=(ROWS // 2, DIM)).astype(np.float32)
+    proposal = isopt.proposals.student_t(5, np.zeros(DIM), 2.2 / math.sqrt(ROWS))
+    return np.vstack([features, -features]), proposal
+
+
 def make_run(devices, draws):
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", devices)
-    features = np.random.default_rng(0).normal(size=(ROWS // 2, DIM)).astype(np.float32)
-    features = np.vstack([features, -features])  # which puts the mode at zero
+    features, proposal = centred_problem()
     options = {
         "args": (features,),
-        "proposal": isopt.proposals.student_t(5, np.zeros(DIM), 2.2 / math.sqrt(ROWS)),
+        "proposal": proposal,
         "mesh": jax.make_mesh((devices,), ("draws",)) if devices > 1 else None,
     }
     return lambda: isopt.estimate(jax.random.key(0), log_likelihood, tol=0, max_evaluations=draws, **options)

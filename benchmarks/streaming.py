@@ -13,11 +13,11 @@ from common import best_seconds, parser, print_table
 
 import isopt
 
-DIM, SCALE = 10, 1.2
+DIM, MEAN, SCALE = 10, 0.1, 1.2
 
 
 def cheap(x):
-    return -0.5 * ((x - 0.1) ** 2).sum()
+    return -0.5 * ((x - MEAN) ** 2).sum()
 
 
 def streamed(log_density, proposal, draws):
