@@ -27,6 +27,7 @@ nav:
       - noisy.md
       - tempering.md
       - energy-based-models.md
+      - papers.md
   - Practice:
       - data.md
       - interop.md

@@ -1,89 +1,135 @@
-"""The bias of SNIS and BR-SNIS in Bayesian logistic regression.
+"""How many draws BR-SNIS needs before it has less bias than SNIS, for a good, a fair and a poor proposal.
 
-The data are scikit-learn's breast-cancer set (Wolberg, Mangasarian and Street, 1995), standardised,
-with a fifth held out. As in Cardoso et al. (2022), the prior is N(0, 20 I), and the proposal is the
-mean-field normal that maximises the evidence lower bound. Many draws from the far better
-proposal of `isopt.fit` give the reference.
+The model is a logistic regression on three columns of scikit-learn's breast-cancer data (Wolberg,
+Mangasarian and Street, 1995), and the quantity is its posterior mean deviance. The proposals are
+Student-t's at the mode, each too wide by some factor. Their tails keep the weights bounded.
+
+A bias is far smaller than the noise of one run, so measuring it needs many runs and an exact truth.
+Each run therefore takes its M draws at random from one long pilot, whose own estimate is that truth.
 """
 
 import argparse
+import functools
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy import special
 from sklearn.datasets import load_breast_cancer
 
 import isopt
 
 X, y = load_breast_cancer(return_X_y=True)
-X, is_held_out = (X - X.mean(0)) / X.std(0), np.arange(len(y)) % 5 == 0
-SIGNED, HELD_OUT = (X * (2 * y - 1)[:, None])[~is_held_out], X[is_held_out]
-DIM = X.shape[1]
+X = X[:, [0, 1, 4]]  # radius, texture and smoothness
+SIGNED = np.column_stack([np.ones(len(y)), (X - X.mean(0)) / X.std(0)]) * (2 * y - 1)[:, None]
+PRIOR_VARIANCE = 20
+WIDTHS = {"good": 1.5, "fair": 3.0, "poor": 6.0}
+BUDGETS = 4, 16, 64, 256, 1024, 4096
+MAX_EFFECTIVE = 100  # in a run. Beyond it, both biases are too small to measure.
+
+
+def deviance(theta):
+    return -2 * jax.nn.log_sigmoid(SIGNED @ theta).sum()
 
 
 def log_posterior(theta):
-    return jax.nn.log_sigmoid(SIGNED @ theta).sum() - 0.025 * theta @ theta
+    return -0.5 * (deviance(theta) + theta @ theta / PRIOR_VARIANCE)
 
 
-def outputs(theta):
-    """The coefficients, then the predicted probability of each held-out case."""
-    return jnp.append(theta, jax.nn.sigmoid(HELD_OUT @ theta))
+def laplace():
+    """The mode, by Newton's method, and the inverse of the curvature there."""
+    mode = np.zeros(SIGNED.shape[1])
+    for _ in range(20):
+        misses = special.expit(-SIGNED @ mode)
+        cov = np.linalg.inv((SIGNED.T * misses * (1 - misses)) @ SIGNED + np.eye(mode.size) / PRIOR_VARIANCE)
+        mode += cov @ (SIGNED.T @ misses - mode / PRIOR_VARIANCE)
+    return mode, cov
 
 
-def both_estimates(key, proposal, num_samples):
-    draw_key, chain_key = jax.random.split(key)
-    draws = isopt.sample(draw_key, log_posterior, proposal, num_samples)
-    values = jax.vmap(outputs)(draws.points)
-    plain = isopt.snis(draws.log_weights, values)
-    return jnp.stack([plain.value, isopt.br_snis(chain_key, draws.log_weights, values).value]), plain.ess
+@functools.partial(jax.jit, static_argnames=("budget", "num_runs"))
+def replicate(key, log_weights, values, budget, num_runs):
+    """For each run: the errors of SNIS and of BR-SNIS, and that of plain importance sampling."""
+    weights = jax.nn.softmax(log_weights)
+    deviations = values - values[weights.argmax()]  # small numbers round less
+    deviations -= weights @ deviations
+
+    def run(key):
+        pick_key, chain_key = jax.random.split(key)
+        picks = jax.random.randint(pick_key, budget, 0, weights.size)
+        arrays = log_weights[picks], deviations[picks]
+        unbiased = weights.size * (weights[picks] * deviations[picks]).mean()
+        return isopt.snis(*arrays).value, isopt.br_snis(chain_key, *arrays).value, unbiased
+
+    return jax.lax.map(run, jax.random.split(key, num_runs))
 
 
-def report(errors, num_samples):
-    """Each measure of bias for both methods, and their paired difference, with a bootstrap for its error."""
-    counts = np.random.default_rng(0).poisson(size=(200, len(errors)))
-    resampled = np.tensordot(counts / counts.sum(1, keepdims=True), errors, 1)
-    measures = {
-        "posterior mean, length of the bias": lambda bias: np.linalg.norm(bias[..., :DIM], axis=-1),
-        "predictive, total variation": lambda bias: np.abs(bias[..., DIM:]).mean(-1),
-    }
-    for name, measure in measures.items():
-        (plain, reduced), noise = measure(errors.mean(0)), np.diff(measure(resampled)).std()
+class Bias(NamedTuple):
+    value: float
+    stderr: float
+
+    @classmethod
+    def of(cls, errors, control):
+        """The control has mean zero and shares most of the noise, so a regression on it takes that out."""
+        adjusted = errors - np.polyfit(control, errors, 1)[0] * control
+        return cls(adjusted.mean(), adjusted.std() / np.sqrt(errors.size))
+
+    def __str__(self):
+        return f"{self.value:.3f} ± {self.stderr:.3f}"
+
+
+def study(key, name, proposal, budgets, num_draws, num_runs):
+    """Print a row for each budget. Return ρ, and each budget with its two biases."""
+    limit_key, draw_key, run_key = jax.random.split(key, 3)
+    omega = isopt.theory.max_weight(limit_key, log_posterior, proposal, num_samples=num_draws)
+    rho = float(omega.details["second_moment"])
+    pilot = isopt.sample(draw_key, log_posterior, proposal, num_draws)
+    values = jax.lax.map(deviance, pilot.points, batch_size=1024)
+    label, rows = f"{name}: ρ = {rho:.1f}, ω = {omega.value:.0f}", []
+    for budget in (budget for budget in budgets if budget <= MAX_EFFECTIVE * rho):
+        *errors, control = np.asarray(replicate(run_key, pilot.log_weights, values, budget, num_runs), float)
+        plain, reduced = (Bias.of(own, control) for own in errors)
+        price = np.mean(errors[1] ** 2) / np.mean(errors[0] ** 2)
         print(
-            f"| {num_samples} | {name} | {plain:.4g} | {reduced:.4g} | {reduced - plain:+.2g} ± {noise:.1g} |"
+            f"| {label} | {budget:,} | {budget / rho:.2f} | {plain} | {reduced} | {price:.2f} |", flush=True
         )
+        rows.append((budget, plain, reduced))
+    return rho, rows
+
+
+def draw(studies, path):
+    import matplotlib.pyplot as plt
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    for name, (rho, rows) in studies.items():
+        budgets, plain, reduced = map(np.array, zip(*rows, strict=True))
+        color = left.loglog(budgets, plain[:, 0], "--")[0].get_color()
+        left.errorbar(budgets, reduced[:, 0], 2 * reduced[:, 1], color=color)
+        shares = reduced / plain[:, :1]
+        right.errorbar(budgets / rho, shares[:, 0], 2 * shares[:, 1], marker="o", color=color, label=name)
+    left.set(
+        xlabel="draws in a run, M", ylabel="bias ± 2 standard errors", title="SNIS dashed, BR-SNIS solid"
+    )
+    right.set(xlabel="effective draws in a run, M / ρ", ylabel="bias of BR-SNIS ÷ that of SNIS", xscale="log")
+    right.legend(title="proposal", frameon=False)
+    right.grid(alpha=0.3)
+    figure.savefig(path, dpi=110)
 
 
 def main():
     options = argparse.ArgumentParser(description=__doc__)
-    options.add_argument("--quick", action="store_true", help="a rough reference, and few replications")
-    quick = options.parse_args().quick
-    keys = jax.random.split(jax.random.key(0), 4)
-
-    fitted = isopt.fit(keys[0], log_posterior, init=np.zeros(DIM))
-    draws = isopt.sample(keys[3], log_posterior, fitted, 2**12 if quick else 2**18)
-    reference, check = jax.nn.softmax(draws.log_weights) @ jax.vmap(outputs)(draws.points), draws.expect()
-    print(
-        f"Reference: ok {check.ok}, ESS {check.ess:,.0f}, error of length {np.linalg.norm(check.stderr):.2g}."
-    )
-
-    start = isopt.proposals.normal(np.zeros(DIM))
-    mean_field = isopt.adapt(
-        keys[1],
-        log_posterior,
-        start,
-        objective="reverse_kl",
-        num_steps=500 if quick else 10_000,
-        num_samples=32,
-    ).proposal
-
-    print("| M | bias | SNIS | BR-SNIS | difference |\n|---|---|---|---|---|")
-    for count in (32,) if quick else (32, 512):
-        run_keys = jax.random.split(keys[2], 50 if quick else 1000)
-        estimates, ess = jax.lax.map(
-            lambda key, count=count: both_estimates(key, mean_field, count), run_keys
-        )
-        report(np.asarray(estimates - reference, float), count)
-        print(f"| {count} | median effective sample size | {np.median(ess):.1f} | | |")
+    options.add_argument("--quick", action="store_true", help="one budget, a short pilot and few runs")
+    options.add_argument("--figure", metavar="FILE", help="also draw the biases into this file")
+    chosen = options.parse_args()
+    sizes = ([16], 2**14, 100) if chosen.quick else (BUDGETS, 2**18, 10_000)
+    mode, cov = laplace()
+    print("| proposal | M | M / ρ | bias of SNIS | bias of BR-SNIS | MSE ÷ that of SNIS |")
+    print("|---|---|---|---|---|---|")
+    studies = {}
+    for seed, (name, width) in enumerate(WIDTHS.items()):
+        proposal = isopt.proposals.student_t(10, mode, width, scale_matrix=cov)
+        studies[name] = study(jax.random.key(seed), name, proposal, *sizes)
+    if chosen.figure:
+        draw(studies, chosen.figure)
 
 
 if __name__ == "__main__":
