@@ -14,6 +14,8 @@ from isopt.proposals._base import trainable
 
 T = TypeVar("T")
 
+FIT_BLOCK = 50  # the last steps of a descent, over which a fitting stage averages the quality of its draws
+
 
 class _State(NamedTuple):
     params: PyTree

@@ -9,14 +9,14 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from isopt._core import pytrees
 from isopt._core.control import is_concrete
 from isopt._core.function import Function
-from isopt._core.scalars import Scalar, read
+from isopt._core.scalars import EitherNamespace, read
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -42,18 +42,7 @@ def on_host(fn: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-class _EitherNamespace:
-    def __getattr__(self, name: str) -> Callable[..., Scalar]:
-        def call(*args: object, **kwargs: object) -> Scalar:
-            if not is_concrete((args, kwargs)):
-                return getattr(jnp, name)(*args, **kwargs)
-            with np.errstate(all="ignore"):
-                return getattr(np, name)(*read(args), **read(kwargs))
-
-        return call
-
-
-xp = _EitherNamespace()
+xp = EitherNamespace()
 
 
 def finite_or(x: ArrayLike, default: ArrayLike) -> Array:
@@ -63,7 +52,7 @@ def finite_or(x: ArrayLike, default: ArrayLike) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """A product at full precision."""
-    return xp.matmul(a, b) if is_concrete((a, b)) else jnp.matmul(a, b, precision="highest")
+    return xp.matmul(a, b) if is_concrete((a, b)) else pytrees.matmul(a, b)
 
 
 def log_mean_exp(x: Array, axis: int) -> Array:

@@ -29,13 +29,20 @@ def read(tree: T) -> T:
 
 
 def _either(name: str) -> Callable[..., Scalar]:
-    def call(*values: Scalar) -> Scalar:
-        if not is_concrete(values):
-            return getattr(jnp, name)(*values)
+    def call(*args: Scalar, **kwargs: Scalar) -> Scalar:
+        if not is_concrete((args, kwargs)):
+            return getattr(jnp, name)(*args, **kwargs)
         with np.errstate(all="ignore"):
-            return getattr(np, name)(*read(values))
+            return getattr(np, name)(*read(args), **read(kwargs))
 
     return call
+
+
+class EitherNamespace:
+    """Any function that NumPy and JAX share, by its name."""
+
+    def __getattr__(self, name: str) -> Callable[..., Scalar]:
+        return _either(name)
 
 
 clip = _either("clip")

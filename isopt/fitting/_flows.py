@@ -27,6 +27,12 @@ def map_flows(fn: Callable[[Flow], Flow], proposal: Proposal) -> Proposal:
     )
 
 
+def flows_in(proposal: Proposal) -> Flow | None:
+    """A flow itself, or the stacked flows of a mixture that has nothing else."""
+    flows = proposal.groups[0] if isinstance(proposal, Mixture) and len(proposal.groups) == 1 else proposal
+    return flows if isinstance(flows, Flow) else None
+
+
 def components(proposal: Proposal) -> tuple[Flow, Array]:
     """The stacked flows, and their log weights."""
     if isinstance(proposal, Mixture):
@@ -75,6 +81,15 @@ def with_bodies(proposal: Proposal, num_hidden: int = 16, *, optional: bool = Fa
         return dataclasses.replace(flow, body=body, active=active)
 
     return map_flows(give, proposal)
+
+
+def switched_on(proposal: Proposal, *, optional: bool = False) -> Proposal:
+    """The flows, with their bodies in use. An `optional` body keeps its switch."""
+
+    def switch(flow: Flow) -> Flow:
+        return dataclasses.replace(flow, active=jnp.ones_like(flow.tails) if optional else None)
+
+    return map_flows(switch, proposal)
 
 
 def with_tails(proposal: Proposal, rate: Scalar) -> Proposal:

@@ -7,7 +7,7 @@ import optax
 from jax import Array
 
 from isopt._adaptation import gradients
-from isopt._adaptation.descend import descend
+from isopt._adaptation.descend import FIT_BLOCK, descend
 from isopt._core import scalars
 from isopt._core.checks import as_count, check_choice
 from isopt._core.control import compiled
@@ -17,8 +17,6 @@ from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import Proposal, ProposalLike
 from isopt.proposals._foreign import as_proposal
-
-_BLOCK = 50  # steps over which the variance is averaged
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +49,7 @@ class VariationalFit:
 
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, gradients.DIVERGENCES)
-        as_count("num_steps", self.num_steps, _BLOCK)
+        as_count("num_steps", self.num_steps, FIT_BLOCK)
         as_count("batch_size", self.batch_size, 2)
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, Info]:
@@ -60,7 +58,7 @@ class VariationalFit:
         if start.layout.size != problem.dim:
             raise ValueError(f"family must draw {problem.dim} numbers, but draws points like {start.layout}.")
         steps = scalars.integer(scalars.minimum(budget.left // self.batch_size, self.num_steps))
-        steps -= steps % _BLOCK
+        steps -= steps % FIT_BLOCK
         path = isinstance(problem, DensityProblem) and gradients.uses_path(
             "auto", start, problem.target.function
         )
@@ -87,5 +85,5 @@ def _descend(
         return options.learning_rate * (1 + jnp.cos(jnp.pi * step / steps)) / 2
 
     optimizer = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(learning_rate))
-    proposal, ess, _ = descend(key, start, loss, optimizer, steps, history=_BLOCK, flat=True)
+    proposal, ess, _ = descend(key, start, loss, optimizer, steps, history=FIT_BLOCK, flat=True)
     return proposal, (options.batch_size / jnp.maximum(ess, 1)).mean() - 1

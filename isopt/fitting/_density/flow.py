@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from isopt._adaptation import gradients
-from isopt._adaptation.descend import descend
+from isopt._adaptation.descend import FIT_BLOCK, descend
 from isopt._core import scalars
 from isopt._core.control import always, compiled, is_concrete
 from isopt._core.pytrees import select
@@ -20,7 +20,7 @@ from isopt._core.scalars import Scalar
 from isopt._core.status import Status
 from isopt.fitting._density.costs import Costs
 from isopt.fitting._density.problem import DensityProblem
-from isopt.fitting._flows import as_flows, components, map_flows, with_bodies, with_tails
+from isopt.fitting._flows import as_flows, components, map_flows, switched_on, with_bodies, with_tails
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.fitting._target import Target
 from isopt.proposals._base import Proposal
@@ -111,7 +111,7 @@ class FlowTraining:
         problem._show("training", budget)
         flows = with_bodies(as_flows(state.proposal), self.num_hidden)
         steps = scalars.integer(scalars.minimum(self._next_steps(state), budget.left // self.batch_size))
-        steps -= steps % _BLOCK
+        steps -= steps % FIT_BLOCK
         is_first = rounds_trained(state) == 0
         path = _uses_path(problem.target, state)
         form = path if isinstance(path, bool) else None
@@ -135,9 +135,6 @@ class FlowTraining:
         is_quick = sum(self.rounds[1:2]) * costs.step < 2 * costs.compiling
         misfit = state.notes["modes"].log_weight_variance if "modes" in state.notes else math.inf
         return (problem.tol < 5e-3) & (is_quick | (misfit > 0.05 * problem.dim))
-
-
-_BLOCK = 50  # steps over which the ESS is averaged
 
 
 def _uses_path(target: Target, state: State) -> Scalar:
@@ -224,8 +221,8 @@ def _train(
 
     optimizer = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(learning_rate, b2=0.99))
     start = _with_scales_times(with_tails(proposal, MIN_RATE), 1 / options.scale_rate)
-    start = map_flows(lambda flow: dataclasses.replace(flow, active=None), start)
-    trained, (ess, is_invalid), _ = descend(key, start, loss, optimizer, steps, history=_BLOCK, flat=True)
+    start = switched_on(start)
+    trained, (ess, is_invalid), _ = descend(key, start, loss, optimizer, steps, history=FIT_BLOCK, flat=True)
     trained = with_tails(_with_scales_times(trained, options.scale_rate), safe_tails(target.dim))
     if isinstance(trained, Mixture) and isinstance(proposal, Mixture):
         floored = as_logits(floor_weights(trained.weights, options.weight_floor, proposal.weights))
