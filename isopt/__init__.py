@@ -20,6 +20,7 @@ from isopt._core.blackbox import blackbox
 from isopt._core.result import Estimate
 from isopt._core.status import ReliabilityWarning, Status
 from isopt._files.archive import load, save
+from isopt._reuse.loo import loo
 from isopt._reuse.loo_result import Loo, LooComparison, loo_compare
 from isopt._reuse.psis_loo import psis_loo
 from isopt._sampling.coupled import unbiased_snis
@@ -68,6 +69,7 @@ __all__ = [
     "load",
     "log_bayes_factor",
     "log_normalizer",
+    "loo",
     "loo_compare",
     "mis",
     "model_probabilities",

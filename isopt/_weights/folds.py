@@ -55,14 +55,13 @@ class Fold(NamedTuple):
     elpd: Array
     mcse: Array
     pareto_k: Array
-    has_tail: Array  # False for nearly constant weights, whose k means nothing
     is_unreliable: Array
     fitted: Array  # the log predictive density with the observation left in
     influence: Array  # each draw's part in the error of `elpd`
 
 
 def smoothed_fold(
-    log_ratios: Array, log_likelihood: Array, tail: Array, max_tail: int, grouping: Grouping
+    log_ratios: Array, log_likelihood: Array, tail: ArrayLike, max_tail: int, grouping: Grouping
 ) -> Fold:
     """elpd = log Σ w̄ p, from the ratios of the fold's posterior to the draws' density, and log p.
 
@@ -75,15 +74,13 @@ def smoothed_fold(
     elpd = jax.nn.logsumexp(log_terms)
     weights = jnp.exp(log_weights)
     influence = jnp.exp(log_terms - elpd) - weights
-    has_tail = carries_mass(top)
-    is_heavy = has_tail & (k > reliable_k(weights.size))
+    is_heavy = carries_mass(top) & (k > reliable_k(weights.size))
     is_sparse = 1 / (weights**2).sum() < min(MIN_ESS, 0.45 * weights.size)
     is_invalid = (status != 0) | ~jnp.isfinite(elpd)
     return Fold(
         elpd=jnp.where(is_invalid, jnp.nan, elpd),
         mcse=grouping.error(influence)[0],
         pareto_k=k,
-        has_tail=has_tail,
         is_unreliable=is_heavy | is_sparse | is_invalid,
         fitted=jax.nn.logsumexp(jax.nn.log_softmax(log_ratios + log_likelihood) + log_likelihood),
         influence=influence,

@@ -20,7 +20,8 @@ from isopt._weights.tails import MIN_TAIL, fit_pareto, tail_index, tail_length
 
 def largest_weights(log_weights: Array, count: int) -> tuple[Array, Array, Array]:
     """The largest weights in falling order and relative to the first, its log, and their places."""
-    top_logs, where = jax.lax.top_k(finite_or(log_weights, -jnp.inf), count)
+    # XLA falls back on a full sort if later slices merge into its top-k.
+    top_logs, where = jax.lax.optimization_barrier(jax.lax.top_k(finite_or(log_weights, -jnp.inf), count))
     reference = finite_or(top_logs[0], 0)
     return jnp.exp(top_logs - reference), reference, where
 

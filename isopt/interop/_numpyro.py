@@ -15,12 +15,12 @@ from jax.typing import ArrayLike
 
 from isopt._core.afresh import run_afresh
 from isopt._core.arrays import as_arguments, refuse_mask
-from isopt._core.checks import as_real, require
-from isopt._core.containers import by_chain, named_parts
+from isopt._core.checks import require
 from isopt._core.entry import public
 from isopt._core.layout import Layout
 from isopt._core.pytrees import pytree, real_dtype, static
 from isopt._core.split import Split
+from isopt._reuse.model import Terms, latent_values
 from isopt.interop import _numpyro_sites as sites
 from isopt.interop._numpyro_sites import Site, Trace, Values
 from isopt.interop._numpyro_survey import Survey, survey
@@ -100,18 +100,14 @@ class NumPyroModel:
         Any leading axes are kept. Entries that are no latent sites are left out. ArviZ's DataTree, a
         Dataset or a DataFrame serves too; if it names its chains, the points start with `(chain, draw)`.
         """
-        arranged = by_chain(draws, "draws")[0]
-        draws = named_parts(arranged, "draws") or arranged
-        if not isinstance(draws, Mapping):
-            raise TypeError(f"draws must be a dict of sites, as from mcmc.get_samples(), not {draws!r:.60}.")
-        if missing := sorted(set(self.init) - set(draws)):
-            raise ValueError(f"draws must hold every latent site, but {missing} are missing.")
-        values = {name: as_real(f"draws[{name!r}]", draws[name]) for name in self.init}
-        batch = self._values.batch_shape(values, "draws")
+        values, batch = latent_values(draws, self._values)
         unconstrain = functools.partial(
             _unconstrain_all, self.constrain.conditioned, Layout.of(self.init), batch
         )
         return run_afresh(unconstrain, values)
+
+    def _terms(self, point: Values) -> Terms:
+        return _Reading(self.constrain.conditioned, sites.terms)(point)
 
 
 def _with_arrays(model: Callable[..., object], /, *args: object, **kwargs: object) -> object:

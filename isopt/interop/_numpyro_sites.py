@@ -15,6 +15,7 @@ from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 
 from isopt._core.checks import require
+from isopt._reuse.model import Terms
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -176,15 +177,38 @@ def latents(trace: Trace) -> dict[str, Latent]:
     return {name: Latent(*site["args"]) for name, site in trace.items() if is_latent(site)}
 
 
+def _log_prob(site: Site) -> Array:
+    # NumPyro checks NumPy data with NumPy, which fails where the support is traced.
+    log_prob = site["fn"].log_prob(jnp.asarray(site["value"]))
+    return log_prob if site["scale"] is None else site["scale"] * log_prob
+
+
 def log_joint(trace: Trace) -> Array:
     """log p(T(z), data) + log |det T′(z)|."""
     total = jnp.zeros(())
     for site in trace.values():
         if site["type"] == "sample":
-            # NumPyro checks NumPy data with NumPy, which fails where the support is traced.
-            log_prob = site["fn"].log_prob(jnp.asarray(site["value"]))
-            total += jnp.sum(log_prob if site["scale"] is None else site["scale"] * log_prob)
+            total += jnp.sum(_log_prob(site))
     return total + sum(latent.log_correction.sum() for latent in latents(trace).values())
+
+
+def terms(trace: Trace) -> Terms:
+    """`log_joint`, site by site."""
+    unit = require("numpyro.distributions", "numpyro").Unit  # what `numpyro.factor` observes
+    priors: Values = {}
+    observed: Values = {}
+    factors: Values = {}
+    counts: Values = {}
+    for name, site in trace.items():
+        if is_latent(site):
+            priors[name] = jnp.sum(_log_prob(site))
+        elif site["type"] == "sample":
+            log_prob = jnp.asarray(_log_prob(site))
+            is_factor = any(isinstance(layer, unit) for layer in layers(site["fn"]))
+            (factors if is_factor else observed)[name] = log_prob
+            counts[name] = jnp.broadcast_to(_counts(site), log_prob.shape)
+    corrections = [latent.log_correction.sum() for latent in latents(trace).values()]
+    return Terms(priors, observed, factors, counts, jnp.asarray(sum([*priors.values(), *corrections])))
 
 
 def site_values(trace: Trace) -> Values:
