@@ -23,6 +23,8 @@ from isopt._files.archive import load, save
 from isopt._reuse.loo import loo
 from isopt._reuse.loo_result import Loo, LooComparison, loo_compare
 from isopt._reuse.psis_loo import psis_loo
+from isopt._reuse.reweight import Reweighted, reweight
+from isopt._reuse.sensitivity import Sensitivity, sensitivity
 from isopt._sampling.coupled import unbiased_snis
 from isopt._sampling.draws import WeightedDraws, sample
 from isopt._sampling.isir import isir
@@ -47,6 +49,8 @@ __all__ = [
     "Loo",
     "LooComparison",
     "ReliabilityWarning",
+    "Reweighted",
+    "Sensitivity",
     "Status",
     "WeightedDraws",
     "adapt",
@@ -83,9 +87,11 @@ __all__ = [
     "psis",
     "psis_loo",
     "resample",
+    "reweight",
     "sample",
     "save",
     "score_climbing",
+    "sensitivity",
     "snis",
     "theory",
     "unbiased_snis",

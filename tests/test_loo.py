@@ -1,5 +1,6 @@
 """`loo` against closed forms and quadrature."""
 
+import io
 import types
 import warnings
 
@@ -179,3 +180,15 @@ def test_an_observation_that_bounds_the_posterior_is_refitted():
     result = isopt.loo(KEY, model, draws, sites="y", tol=1e-3)
     assert_matches(result, truth, error_below=0.02)
     assert np.flatnonzero(result.refitted).tolist() == [5]
+
+
+def test_the_figure_shows_k_before_and_after(model):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    result = isopt.loo(KEY, model, {"beta": OUTLYING.draws()})
+    figure = isopt.plot.pareto_k(result)
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    (axes,) = figure.axes
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), result.initial_pareto_k)
+    np.testing.assert_array_equal(axes.lines[1].get_ydata(), result.pareto_k[result.matched])
+    assert "y[0]" in [text.get_text() for text in axes.texts]
+    pyplot.close(figure)

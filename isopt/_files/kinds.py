@@ -10,6 +10,8 @@ from isopt._core.layout import Layout
 from isopt._core.report import FitReport, Info
 from isopt._core.result import Estimate
 from isopt._reuse.loo_result import Loo, LooComparison
+from isopt._reuse.reweight import Reweighted
+from isopt._reuse.sensitivity import Sensitivity
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.isir_step import Pool
 from isopt.interop._summary import Summary
@@ -63,6 +65,8 @@ KINDS: dict[str, type] = {
     "pool": Pool,
     "pool_bounds": PoolBounds,
     "radial": Radial,
+    "reweighted": Reweighted,
+    "sensitivity": Sensitivity,
     "smooth_vegas": SmoothVegas,
     "spline": Spline,
     "student_t": StudentT,

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import special
 
+from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree
 from isopt._core.status import Status
 from isopt._reuse.evaluate import LogDensity
@@ -107,7 +108,7 @@ def check_posterior(draws: PyTree, model: Model, log_density: LogDensity) -> Che
     if isinstance(draws, WeightedDraws):
         with contextlib.suppress(ValueError):
             sample = as_sample(draws, None, chains=False)
-            if sample.layout == sample.layout.of(model.init):
+            if sample.layout == Layout.of(model.init):
                 checked = check_sample(sample, log_density)
                 if not checked.status:
                     return checked

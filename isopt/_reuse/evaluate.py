@@ -93,3 +93,12 @@ class WideFunction:
             # Copies, so that a block is freed before the next is made.
             yield from (block[row : row + ROWS].astype(float) for row in range(0, index.size, ROWS))
             del block
+
+
+def unravel(layout: Layout, rows: np.ndarray) -> PyTree:
+    """`Layout.unravel` on the host, which keeps the type of the numbers and compiles nothing."""
+    parts = np.split(rows, np.cumsum(layout.sizes)[:-1])
+    shapes = (rows.shape[1:] + shape for shape in layout.shapes)
+    return layout.treedef.unflatten(
+        [part.T.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+    )

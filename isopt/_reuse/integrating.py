@@ -80,7 +80,7 @@ class Orbits:
 
     def __call__(self, split: Function, sample: Sample, coordinate: int) -> np.ndarray:
         """log p(y | rest) at each draw. `split` gives the log density without y, and log p(y | θ)."""
-        own = np.arcsinh(sample.deviations[coordinate] / sample.sd[coordinate])
+        own = np.arcsinh((sample.points[coordinate] - sample.mean[coordinate]) / sample.sd[coordinate])
         turned = (special.expit(own / self.reach) + np.arange(self.num_nodes)[:, None] / self.num_nodes) % 1
         turned = np.clip(turned, 1e-12, 1 - 1e-12)
         angles = self.reach * special.logit(turned)

@@ -20,8 +20,9 @@ from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.named import columns, coordinate_names
 from isopt._weights.correlation import check_axes
 from isopt._weights.estimators import self_normalised
-from isopt._weights.folds import ROWS, Grouping
+from isopt._weights.folds import ROWS, Grouping, reliable_k
 from isopt._weights.inputs import as_draws
+from isopt._weights.tails import carries_mass, largest, tail_index, tail_length
 
 MIN_DRAWS = 100
 BATCHES = 32  # adjacent blocks, whose scatter gives the errors of weighted draws in an unknown order
@@ -31,6 +32,12 @@ _NEGLIGIBLE = 1e-9  # a share of the weight
 @compiled("grouping", is_brief=always)
 def _spread(terms: Array, grouping: Grouping) -> tuple[Array, Array, Array]:
     return *grouping.error(terms), grouping.time(terms)
+
+
+@compiled(is_brief=always)
+def _are_heavy(terms: Array) -> Array:
+    top = largest(abs(terms), tail_length(terms.shape[1]) + 1)
+    return (jax.vmap(tail_index)(top) > reliable_k(terms.shape[1])) & jax.vmap(carries_mass)(top)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,12 +62,11 @@ class Sample:
 
     @functools.cached_property
     def deviations(self) -> np.ndarray:
-        return self.points - self.mean[:, None]
+        return self.centred(self.points)
 
     @functools.cached_property
     def sd(self) -> np.ndarray:
-        is_constant = np.ptp(self.points, axis=1) == 0
-        return np.where(is_constant, 0, np.sqrt(self.deviations**2 @ self.weights))
+        return np.sqrt(self.deviations**2 @ self.weights)
 
     @functools.cached_property
     def time(self) -> float:
@@ -81,6 +87,16 @@ class Sample:
         """For each row of centred terms, the standard error of its sum, and its degrees of freedom."""
         stderr, dof, _ = self._spread(terms)
         return stderr, dof
+
+    def honest_error(self, terms: np.ndarray) -> np.ndarray:
+        """The standard errors, but infinite for a row whose tail is too heavy to have one."""
+        is_heavy = np.asarray(_are_heavy(rounded(padded(terms, ROWS))))[: len(terms)]
+        return np.where(is_heavy, np.inf, self.error(terms)[0])
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """Rows of values at the draws, less their means. A constant becomes exactly 0."""
+        shifted = np.where(self.weights > 0, values - values[:, self.log_weights.argmax(), None], 0)
+        return shifted - (shifted @ self.weights)[:, None]
 
 
 def check_eager(task: str) -> None:
@@ -156,8 +172,9 @@ def as_sample(draws: PyTree, model: Model | None, chains: bool) -> Sample:
     is_bad = ~np.isfinite(sample.points)
     if (cleaned := without_strays(sample, is_bad.any(0))) is None:
         names = coordinate_names(sample.layout.treedef.unflatten(map(np.empty, sample.layout.shapes)))
+        first = is_bad[:, sample.weights > 0].any(1).argmax()
         raise ValueError(
-            f"Some draws of {names[int(is_bad[:, sample.weights > 0].any(1).argmax())]} are NaN, or on or beyond the "
+            f"Some draws of {names[first]} are NaN, or on or beyond the "
             "edge of its support. Pass the model's own, constrained values, drawn from this model. "
             "If rounding put them on the edge, enable float64."
         )

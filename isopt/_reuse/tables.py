@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from isopt._core.control import is_concrete
+from isopt._core.result import _with_error
 from isopt._core.status import Status
 
 Numbers: TypeAlias = jax.Array | np.ndarray
+MAX_ROWS = 20
 
 
 def is_printable(result: object, status: object) -> bool:
@@ -22,6 +24,10 @@ def table(cells: Sequence[Sequence[str]]) -> list[str]:
     """Lines with the first column flush left, and the others flush right."""
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]).rstrip() for name, *rest in cells]
+
+
+def with_error(value: float, stderr: float) -> tuple[str, str]:
+    return _with_error(value, stderr), f"{stderr:.2g}"
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:
