@@ -6,7 +6,7 @@ Every program here has fixed shapes, so all folds and all rounds share it, and m
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -30,10 +30,10 @@ def _call(function: Function, points: Array) -> Array:
     return function(points)
 
 
-def rounded(array: np.ndarray) -> Array:
+def rounded(array: np.ndarray) -> Any:
     """In the working precision, ready for a compiled program."""
     with np.errstate(over="ignore"):
-        return array.astype(real_dtype())  # type: ignore[return-value]
+        return array.astype(real_dtype())
 
 
 def on_device(function: Function) -> Function:
