@@ -10,7 +10,7 @@ from jax import Array
 
 from isopt._core.control import compiled
 from isopt._core.keys import subkey
-from isopt._core.pytrees import epsilon, finite_or, matmul, safe_divide, select
+from isopt._core.pytrees import finite_or, matmul, safe_divide, select
 from isopt._core.report import FitReport, Info
 from isopt._core.scalars import Scalar
 from isopt._sampling.sobol import Sobol
@@ -187,12 +187,36 @@ def _has_grown(before: Places, after: Places) -> Array:
     return new > old * jnp.where(has_more, 1.0001, 1.05)
 
 
+def _surprise(scores: Array, margins: Array) -> Array:
+    """For each point, how many others lie nearer to the known regions and yet score lower.
+
+    A high score next to a known region leads only there. Ranks ignore how the score is scaled.
+    """
+    scores = jnp.where(jnp.isnan(scores), -jnp.inf, jnp.minimum(scores, 0))
+    return ((scores < scores[:, None]) & (margins >= margins[:, None])).sum(1)
+
+
+class _Tangent(NamedTuple):
+    """The boundary to first order, as seen from the points u."""
+
+    u: Array
+    normal: Array  # toward the event
+    gap: Array  # how far u lies inside it; FAR where there is no slope
+
+    def across(self, vectors: Array) -> Array:
+        return vectors - self.normal * (self.normal * vectors).sum(0)
+
+    @property
+    def drift(self) -> Array:
+        """The part of u along the boundary, which is 0 at a design point."""
+        return self.across(self.u)
+
+
 class _Walk(NamedTuple):
     steps: Array
-    u: Array
-    drift: Array  # the part of u along the boundary, which is 0 at a design point
+    base: _Tangent  # at the last point that was accepted
+    u: Array  # the next to be tried
     damping: Array
-    gap: Array  # from the boundary, to first order
     is_moving: Array
     hit: Array  # the last point in the event; NaN if there was none
 
@@ -201,7 +225,7 @@ class _Walk(NamedTuple):
 class DesignPointSearch(WaveSearch):
     """Find the nearest point of each region of an event, by the HL-RF iteration from many starts.
 
-    With n = ∇score / |∇score|, a step is u ← (n · u − score / |∇score|) n, damped where it overshoots.
+    With n = ∇score / |∇score|, a step is u ← (n · u − score / |∇score|) n, damped by the boundary's curvature.
     Each wave starts away from the regions already known. The proposal that it leaves is that of the
     first-order reliability method: a normal beyond each design point. For `probability` only.
 
@@ -213,9 +237,12 @@ class DesignPointSearch(WaveSearch):
         patience: It ends after as many fruitless walks as cost a 24th of the budget, within these limits.
         max_walks: In a wave. Fewer are sent where eight steps of each would cost a 24th of the budget, and
             none where those of one would cost an eighth.
-        num_candidates: Scattered points for each walk. Half of the walks take those that score best.
+        num_candidates: Scattered points for each walk. Half of the walks take those whose high score
+            the known regions explain least.
         max_steps: Of a walk. Most need under eight, and one that zigzags in a corner never ends.
         max_step: The longest step, as a nearly flat score would send a walk arbitrarily far.
+        max_setback: A step that ends this much farther from the event is cut to a quarter.
+        min_damping: The least share of a step along the boundary. A ball of radius r needs r / β.
         tolerance: A walk stops after a step this short, or on coming near a known design point.
         use_differences: Ignore the score's gradient. A score without one always gets forward differences.
         difference_step: Their step: short against a boundary's curvature, long against rounding.
@@ -230,12 +257,15 @@ class DesignPointSearch(WaveSearch):
     References:
         Hasofer and Lind (1974), Exact and invariant second-moment code format.
         Rackwitz and Fiessler (1978), Structural reliability under combined random load sequences.
+        Barzilai and Borwein (1988), Two-point step size gradient methods.
     """
 
     max_walks: int = 64
     num_candidates: int = 4
-    max_steps: int = 14
+    max_steps: int = 16
     max_step: float = 8.0
+    max_setback: float = 1.0
+    min_damping: float = 0.05
     tolerance: float = 0.1
     use_differences: bool = False
     difference_step: float = 0.02
@@ -259,12 +289,13 @@ class DesignPointSearch(WaveSearch):
         self, problem: EventProblem, known: Places, starts: Array, count: int, max_steps: Array
     ) -> Wave:
         scores = problem.scores(starts)
-        merit = jnp.where(jnp.isnan(scores), -jnp.inf, jnp.minimum(scores, 0))
-        merit = jnp.where(np.arange(len(scores)) < count // 2, 1, merit)  # these go whatever their score
+        is_blind = np.arange(len(scores)) < count // 2  # these go whatever their score
+        merit = jnp.where(is_blind, len(scores) + 1, _surprise(scores, known.margin(starts)))
         chosen = jax.lax.top_k(merit.astype(jnp.float32), count)[1]
         end = self._walk(problem, known, starts[:, chosen], jnp.minimum(max_steps, self.max_steps))
         # A walk that ran out of steps still serves if it is near enough for a unit normal to cover the rest.
-        has_arrived = (jnp.abs(end.gap) < 0.15) & ((end.drift**2).sum(0) < 0.5)
+        has_arrived = (jnp.abs(end.base.gap) < 0.15) & ((end.base.drift**2).sum(0) < 0.5)
+        has_arrived &= (end.base.normal * end.u).sum(0) > 0  # or else it is where the origin's ray leaves
         seen = jnp.hstack([starts, end.hit])
         is_hit = jnp.concatenate([scores >= 0, ~jnp.isnan(end.hit[0])])
         return Wave(Places.of(end.u, has_arrived), Places.of(seen, is_hit), end.steps)
@@ -278,30 +309,39 @@ class DesignPointSearch(WaveSearch):
         scores = problem.scores((u[:, None] + moves[:, :, None]).reshape(dim, -1)).reshape(-1, count)
         return scores[0], finite_or((scores[1:] - scores[0]) / self.difference_step, 0)
 
+    def _tangent(self, problem: EventProblem, u: Array) -> tuple[Array, _Tangent]:
+        scores, gradients = self._scores_and_gradients(problem, u)
+        largest = jnp.abs(gradients).max(0)  # divided out first, or the squares could overflow
+        scaled = gradients / largest
+        length = jnp.linalg.norm(scaled, axis=0)
+        gap = scores / largest / length
+        has_slope = jnp.isfinite(gap)
+        return scores, _Tangent(u, jnp.where(has_slope, scaled / length, 0), jnp.where(has_slope, gap, FAR))
+
     def _walk(self, problem: EventProblem, known: Places, starts: Array, max_steps: Array) -> _Walk:
         def step(walk: _Walk) -> _Walk:
-            scores, gradients = self._scores_and_gradients(problem, walk.u)
-            largest = jnp.abs(gradients).max(0)  # divided out first, or the squares could overflow
-            scaled = gradients / largest
-            length = jnp.linalg.norm(scaled, axis=0)
-            gap = scores / largest / length
-            is_alive = jnp.isfinite(gap)
-            normal = jnp.where(is_alive, scaled / length, 0)
-            gap = jnp.where(is_alive, gap, FAR)
-            drift = walk.u - normal * (normal * walk.u).sum(0)
+            last = walk.base
+            scores, here = self._tangent(problem, walk.u)
+            drift = here.drift
 
-            # Where the drift has changed sign, the secant through both says how far to go.
-            now, before, overlap = jnp.stack([drift**2, walk.drift**2, drift * walk.drift]).sum(1)
-            secant = 1 / (1 + jnp.sqrt(now / (before + epsilon())))
-            damping = walk.damping * jnp.where(overlap < 0, jnp.maximum(secant, 0.2), 1)
-            u = walk.u - jnp.clip(gap, -self.max_step, self.max_step) * normal - damping * drift
+            # Barzilai and Borwein's step: the secant of the drift, along the last move.
+            change = drift - last.drift
+            secant = safe_divide((last.across(here.u - last.u) * change).sum(0), (change**2).sum(0))
+            damping = jnp.where(secant > 0, secant.clip(self.min_damping, 1), walk.damping)
+            ahead = here.u - jnp.clip(here.gap, -self.max_step, self.max_step) * here.normal - damping * drift
+
+            # A step past a small region would hand the walk over to a larger one.
+            is_accepted = (walk.steps == 0) | (here.gap > jnp.minimum(last.gap, 0) - self.max_setback)
+            base = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), here, last)
+            u = jnp.where(is_accepted, ahead, last.u + (here.u - last.u) / 4)
+
             squares = known.distances[:, None] ** 2 - 2 * matmul(known.points, u) + (u**2).sum(0)
             is_new = squares.min(0) > (self.resolution / 2) ** 2
-            is_moving = is_alive & is_new & (gap**2 + now > self.tolerance**2)
-            hit = jnp.where(scores >= 0, walk.u, walk.hit)
-            return _Walk(walk.steps + 1, u, drift, damping, gap, is_moving, hit)
+            is_moving = (here.gap != FAR) & is_new & (here.gap**2 + (drift**2).sum(0) > self.tolerance**2)
+            hit = jnp.where(scores >= 0, here.u, walk.hit)
+            return _Walk(walk.steps + 1, base, u, damping, is_moving, hit)
 
         ones = jnp.ones(starts.shape[1])
-        nowhere = jnp.full_like(starts, jnp.nan)
-        start = _Walk(jnp.int32(0), starts, jnp.zeros_like(starts), ones, FAR * ones, ones > 0, nowhere)
+        unknown = _Tangent(starts, jnp.zeros_like(starts), FAR * ones)
+        start = _Walk(jnp.int32(0), unknown, starts, ones, ones > 0, jnp.full_like(starts, jnp.nan))
         return jax.lax.while_loop(lambda walk: (walk.steps < max_steps) & walk.is_moving.any(), step, start)

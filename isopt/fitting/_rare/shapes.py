@@ -81,7 +81,7 @@ def _axial(block: Patches, u: Array, weights: Array, ess: Array, directions: Arr
     log_widths = 0.5 * jnp.log(jnp.maximum(variances * (1 + 2 / ess), 0.01))
     common = log_widths.mean(1, keepdims=True)
     width_noise = jax.lax.rsqrt(2 * ess) * (1 + 4 / ess)
-    is_proven = jnp.abs(common) > 3 * width_noise / math.sqrt(len(u)) + 2 / ess
+    is_proven = jnp.abs(common) > 3 * width_noise / math.sqrt(len(u)) + 4 / ess**2
     scale = jnp.exp(jnp.where(is_proven, common, 0) + _denoised(log_widths - common, width_noise))
 
     scale_along = jnp.linalg.norm(scale * axis, axis=1, keepdims=True)
