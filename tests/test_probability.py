@@ -210,6 +210,37 @@ def test_black_box_score_stays_within_the_budget(key):
     assert sum(seen) == result.num_evaluations <= 100_000
 
 
+def test_a_surrogate_sharpens_a_black_box_and_adds_no_bias():
+    """The second score has the same event, and values that no surrogate can follow."""
+
+    def simulate(x, roughness):
+        margin = x[:, 1] + 0.5 * x[:, 0] ** 2 - 4
+        return margin * np.exp(roughness * np.sin(1e4 * x.sum(1)))
+
+    truth = average(lambda z: norm.cdf(0.5 * z**2 - 4))
+    score = isopt.blackbox(simulate, vectorized=True)
+    options = {"init": [0, 0], "rtol": 0.0, "max_evaluations": 2000}
+    for seed in range(3):
+        smooth = isopt.probability(jax.random.key(seed), score, args=(0.0,), **options)
+        assert_right(smooth, truth, stderr_below=0.015 * truth)
+        assert abs(smooth.value / truth - 1) < 0.01
+        assert smooth.fit_report["surrogate"].findings["gain"] > 2
+        rough = isopt.probability(jax.random.key(seed), score, args=(5.0,), **options)
+        assert_within(rough.value, truth, rough.stderr)
+
+
+def test_a_walk_stays_with_a_small_ball_beside_a_half_space(key):
+    def score(x):
+        return jnp.maximum(-x[0] - 4.5, 1.5 - ((x[:4] - 2.5) ** 2).sum())
+
+    options = {"init": np.zeros(16), "method": "form", "max_evaluations": 50_000}
+    with warnings.catch_warnings(action="ignore", category=isopt.ReliabilityWarning):
+        result = isopt.probability(key, score, **options)
+    np.testing.assert_allclose(
+        result.details["reliability_indices"][:3], [5 - 1.5**0.5, 4.5, np.inf], atol=0.02
+    )
+
+
 AXES = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
 WIDE_EVENTS = {
     "forty_regions": (lambda x: abs(x).max() - 4.5, 1 - (1 - 2 * norm.sf(4.5)) ** 20),

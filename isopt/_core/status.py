@@ -273,3 +273,8 @@ def _depth_of_caller() -> int:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
     return depth
+
+
+def is_tail_status(status: Any) -> Any:
+    """Whether a status is a verdict on the largest terms, which a task may have better means to judge."""
+    return (status == Status.HEAVY_TAIL.value) | (status == Status.FEW_HITS.value)

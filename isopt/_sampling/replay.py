@@ -42,6 +42,7 @@ class Record(NamedTuple):
     gave_up: Array
     sd: PyTree = None  # of each output under the target, shaped like `stderr`
     allowed: Errors = Errors()  # by the goal
+    linear: PyTree = None  # each replicate's sums, as in `Sums`
 
 
 def _chunk_sums(integrand: Integrand, record: Record, index: Array) -> Array:

@@ -46,6 +46,7 @@ class Plan:
         devices: int = 1,
         lanes: int = 1,
         usual_draws: int = MAX_DRAWS,
+        max_chunk: int = MAX_DRAWS,
     ) -> Self:
         """A plan for draws of `width` numbers each.
 
@@ -56,7 +57,7 @@ class Plan:
         replicates = max_draws // per_replicate if fill else REPLICATES
         # The diagnostics keep one large term for each place in a chunk, and want a thousand.
         largest = 4096 if jax.default_backend() == "cpu" else max(min(2**18 // lanes, usual_draws), 4096)
-        chunk = min(max(block_size(width, lanes), 1024), 1 << (largest.bit_length() - 1))
+        chunk = min(max(block_size(width, lanes), 1024), 1 << (min(largest, max_chunk).bit_length() - 1))
         share = (1 if fill else 4) << (devices - 1).bit_length()
         size = min(chunk // REPLICATES, max(per_replicate // share, 1))
         return cls(replicates, size, max(max_draws // (replicates * size), 1), sobol)

@@ -142,6 +142,7 @@ def _run(
         gave_up=last.gave_up,
         sd=found.sd,
         allowed=found.allowed,
+        linear=sums.linear,
     )
     return found.result, record
 
@@ -185,6 +186,7 @@ def run(
     max_draws: int = MAX_DRAWS,
     fill: bool = False,
     usual_draws: int = MAX_DRAWS,
+    max_chunk: int = MAX_DRAWS,
     sobol: bool = True,
     may_hasten: bool = True,
     mesh: Mesh | None = None,
@@ -203,6 +205,7 @@ def run(
         max_draws: The most draws in this run.
         fill: Plan for exactly `max_draws`, though `spent` is not known. What the budget lacks is left out.
         usual_draws: `draws_for` the tolerance, where that is traced here but known to the caller.
+        max_chunk: The most draws in a chunk. Up to one chunk of the budget goes unspent.
         sobol: False for independent draws.
         may_hasten: False for a proposal that runs much slower when compiled in haste.
         mesh: From `as_mesh`.
@@ -217,6 +220,7 @@ def run(
         fill=fill,
         lanes=max((function.lanes for function in _functions(integrand)), default=1),
         usual_draws=min(usual_draws, draws_for(goal.tol), draws_for(goal.rtol)),
+        max_chunk=max_chunk,
         sobol=sobol,
         devices=1 if mesh is None else mesh.size,
     )

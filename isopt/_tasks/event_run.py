@@ -24,6 +24,7 @@ from isopt._sampling.quantiles import Quantiles
 from isopt._sampling.replay import Record
 from isopt._sampling.stream import run
 from isopt._sampling.weighted import Weighted
+from isopt._tasks.event_control import ControlVariate
 from isopt.fitting._method import Method
 from isopt.fitting._rare import audits
 from isopt.fitting._rare.density import fit_density
@@ -45,6 +46,7 @@ class Settings:
         z_share: The most for the estimate of its Z.
         event_share: Of what they leave, the most for the fit to the event.
         negligible: A NaN score is no error at a weight this small, relative to the mean.
+        control: For a dear score.
     """
 
     layout: Layout
@@ -59,6 +61,7 @@ class Settings:
     z_share: float = 1 / 6
     event_share: float = 0.6
     negligible: float = 1e-4
+    control: ControlVariate = dataclasses.field(default_factory=ControlVariate)
 
 
 class Run(NamedTuple):
@@ -112,6 +115,7 @@ def _run(
         settings.budget,
         spent=spent,
         max_draws=int(share * settings.budget),
+        max_chunk=max(settings.budget // 16, 1024),
         sobol=settings.sobol,
         mesh=settings.mesh,
         progress=settings.progress,
@@ -197,12 +201,22 @@ def solve(
     integrand = Restricted(weighted, scalars.real(negligible))
     event, draws = _run(subkey(key, 3), proposal, integrand, rtol, spent, share, settings)
 
+    # A cheap score is better evaluated than imitated, and a user's density would cost evaluations.
+    control = settings.control
+    worth = draws
+    suits_surrogate = settings.is_standard and not problem.is_cheap and dim <= control.max_dim
+    if suits_surrogate and state is not None and "survey" in state.notes:
+        estimate, info = control(*event, state.notes["survey"], rtol)
+        event = event._replace(estimate=estimate)
+        report += info
+        worth = draws * info.findings["gain"]  # the surrogate's draws also reach what the search saw
+
     details = {}
     if state is not None:
         estimate = scalars.read(event.estimate)
         checks.append(Audit("event fit", status=state.status))
         checks += audits.unreached_event(state, estimate.status)
-        checks += audits.regions_left_out(state, estimate.log_z - log_z, draws)
+        checks += audits.regions_left_out(state, estimate.log_z - log_z, worth)
         details = findings(problem, state, quantiles, settings.layout)
     if isinstance(proposal, Charted) and proposal.chart is not None:
         checks += audits.rounding(subkey(key, 4), proposal.patches, proposal.chart)

@@ -23,11 +23,11 @@ from isopt._core.pytrees import PyTree
 from isopt._core.report import FitReport
 from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
-from isopt._core.status import Status
+from isopt._core.status import Status, is_tail_status
 from isopt._sampling.judge import Goal
 from isopt._sampling.replay import Record, with_derivatives
 from isopt._sampling.stream import as_budget, run
-from isopt._tasks.integral.audit import Auditor, Inspection, is_tail_status
+from isopt._tasks.integral.audit import Auditor, Inspection
 from isopt._tasks.integral.ratios import Ratios
 from isopt.fitting._integral.problem import Integral
 from isopt.fitting._integral.recipes import RECIPES, USUAL_COSTS

@@ -150,7 +150,8 @@ def probability(
 
     It searches for the regions of the event, raises a level on `score` until it reaches 0, and
     fits a mixture q there. Fresh draws from the frozen q then give P = mean(1[score ≥ 0] π/q) / Z.
-    `score` needs no gradient, and may have plateaus.
+    `score` needs no gradient, and may have plateaus. If it is a black box or otherwise dear, and the run
+    is short of its tolerance, a surrogate fitted to the search's draws serves as a control variate.
 
     `value` and `log_value` are differentiable in `args`, closed-over values and bounds:
     ∇P = E[δ(score) ∇score] + Cov(1[score ≥ 0], ∇log π), with a narrow kernel for δ.

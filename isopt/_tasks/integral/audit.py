@@ -19,7 +19,7 @@ from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, epsilon, real_dtype, tiny
 from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
-from isopt._core.status import Status
+from isopt._core.status import Status, is_tail_status
 from isopt._sampling.sobol import Sobol
 from isopt._sampling.source import REPLICATES
 from isopt._tasks.integral.ratios import is_excusable
@@ -166,8 +166,3 @@ class Auditor:
             Audit("rounding", Errors(rounding)),
             self._tail(result, scales, jax.tree.map(xp.add, lost, rounding)),
         ]
-
-
-def is_tail_status(status: Scalar) -> Scalar:
-    """Whether a run's status is one that the audit of the tail decides anew."""
-    return (status == Status.HEAVY_TAIL.value) | (status == Status.FEW_HITS.value)

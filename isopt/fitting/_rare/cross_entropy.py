@@ -17,7 +17,15 @@ from isopt._core.report import Info
 from isopt._core.scalars import Scalar
 from isopt._sampling.sobol import Sobol
 from isopt._weights.tempered import temper_to_ess
-from isopt.fitting._rare.defence import Defence, FirstOrder, Strays, as_patches, first_order, tracks_strays
+from isopt.fitting._rare.defence import (
+    FOR_FEW_DRAWS,
+    Defence,
+    FirstOrder,
+    Strays,
+    as_patches,
+    first_order,
+    tracks_strays,
+)
 from isopt.fitting._rare.design_points import power_of_two_within
 from isopt.fitting._rare.mixture import MixtureSelection
 from isopt.fitting._rare.pool import Draws, Level, Pool, next_level
@@ -103,7 +111,6 @@ class CrossEntropy:
     max_weight: float = 20.0
     plane_tolerance: float = 0.05
     _selection: MixtureSelection = dataclasses.field(default=MixtureSelection(), repr=False)
-    _defence: Defence = dataclasses.field(default=Defence(), repr=False)
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, Info]:
         event = as_event(problem, self)
@@ -113,6 +120,7 @@ class CrossEntropy:
         is_normal = scalars.flag(event.is_normal)
         regions = Regions.known(event, state)
         first = first_order(regions, event.bulk)
+        defence = Defence() if event.is_cheap else FOR_FEW_DRAWS
 
         def one_round(last: _Ascent) -> _Ascent:
             event._show("raising the level", budget.spend(size * last.rounds))
@@ -143,14 +151,14 @@ class CrossEntropy:
             explores = (stalled > 0) | (size * rounds < self.min_explored)
             # Draws at the design points would lift a level that is meant to rise slowly.
             may_anchor = is_normal | has_arrived | (stalled > 0) | is_done
-            shares = self._defence.shares(is_done, explores, may_anchor)
-            proposal = self._defence.around(fit, first.anchors, strays, shares)
+            shares = defence.shares(is_done, explores, may_anchor)
+            proposal = defence.around(fit, first.anchors, strays, shares)
             return _Ascent(proposal, fit, strays, survey, rounds, settled, stalled, is_done)
 
         zero = scalars.integer(0)
         opening = when(~is_normal, lambda: event.bulk, first.half_spaces)
-        shares = self._defence.shares(is_final=False, explores=True, may_anchor=is_normal)
-        proposal = self._defence.around(opening, first.anchors, first.strays, shares)
+        shares = defence.shares(is_final=False, explores=True, may_anchor=is_normal)
+        proposal = defence.around(opening, first.anchors, first.strays, shares)
         blank = _blank_survey(proposal, int(np.clip(self.pool_size // size, *self.pooled_rounds)), size)
         start = _Ascent(proposal, event.bulk, first.strays, blank, zero, zero, zero, scalars.flag(False))
         end = repeat_while(lambda ascent: ~ascent.is_done, one_round, start)

@@ -225,7 +225,7 @@ class _Walk(NamedTuple):
 class DesignPointSearch(WaveSearch):
     """Find the nearest point of each region of an event, by the HL-RF iteration from many starts.
 
-    With n = ∇score / |∇score|, a step is u ← (n · u − score / |∇score|) n, damped by the boundary's curvature.
+    With n = ∇score / |∇score|, a step is u ← (n · u − score / |∇score|) n, damped where the boundary curves.
     Each wave starts away from the regions already known. The proposal that it leaves is that of the
     first-order reliability method: a normal beyond each design point. For `probability` only.
 
