@@ -50,7 +50,7 @@ def test_public_names_are_documented(name):
 
 
 def test_import_loads_no_extra_and_starts_no_backend():
-    extras = {"matplotlib", "numpyro", "blackjax", "distrax", "flowjax", "arviz_base", "tqdm"}
+    extras = {"matplotlib", "numpyro", "blackjax", "distrax", "flowjax", "arviz_base", "tqdm", "pymc"}
     code = f"import sys, jax, isopt; assert not {extras} & set(sys.modules)"
     code += "; jax.config.update('jax_num_cpu_devices', 2)"  # refused once a backend has started
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT.parent)

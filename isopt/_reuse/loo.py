@@ -8,7 +8,7 @@ from jax import Array
 from isopt._core.checks import as_count, as_key, as_tolerance
 from isopt._core.entry import public
 from isopt._core.logs import is_unresolved
-from isopt._core.pytrees import PyTree
+from isopt._core.pytrees import PyTree, epsilon
 from isopt._core.status import Status, warn_unless_ok
 from isopt._reuse.balance import check_posterior
 from isopt._reuse.folds import Estimator, Folds
@@ -118,7 +118,7 @@ def loo(
         mcse=np.asarray(ledger.error),
         p_loo=(ledger.fitted - ledger.elpd).sum(),
         pointwise=ledger.elpd,
-        pointwise_mcse=ledger.mcse,
+        pointwise_mcse=np.hypot(ledger.mcse, epsilon() * ledger.elpd),
         pareto_k=ledger.pareto_k,
         initial_pareto_k=ledger.initial_pareto_k,
         matched=ledger.method == "matched",
