@@ -10,6 +10,7 @@ nav:
   - Guides:
       - estimate.md
       - evidence.md
+      - loo.md
       - integrals.md
       - rare-events.md
       - simulators.md
