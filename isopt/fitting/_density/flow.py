@@ -35,6 +35,10 @@ def rounds_trained(state: State) -> Scalar:
     return state.notes.get("flow_rounds", scalars.integer(0))
 
 
+def _first_variance(state: State) -> Scalar:
+    return state.notes.get("first_flow_variance", scalars.real(0))
+
+
 @dataclasses.dataclass(frozen=True)
 class FlowTraining:
     """One round of Adam on a coupling flow for each component of the proposal. For `fit` and `estimate`.
@@ -59,6 +63,8 @@ class FlowTraining:
         weight_floor: The share of the mixture's weights that stays as it was, lest a light mode starve.
         least_variance: A relative variance of the weights that is never worth training.
         most_variance: One that always is, since the errors of heavy-tailed weights are hard to trust.
+        hopeless_variance: If the last batches of the first round still have more, no round follows. A few
+            draws then carry each gradient, and later rounds, which take 12 times as long, only polish.
     """
 
     rounds: tuple[int, ...] = (700, 1100, 2400, 4800)
@@ -74,6 +80,7 @@ class FlowTraining:
     weight_floor: float = 0.1
     least_variance: float = 0.3
     most_variance: float = 1.5
+    hopeless_variance: float = 8.0
 
     def _next_steps(self, state: State) -> Scalar:
         return scalars.pick((*self.rounds, 0), scalars.minimum(rounds_trained(state), len(self.rounds)))
@@ -84,7 +91,12 @@ class FlowTraining:
         is_sound = state.status == Status.OK.value
         if "modes" in state.notes:
             is_sound &= scalars.isfinite(state.notes["modes"].log_weight_variance)
-        return (steps > 0) & (steps * self.batch_size <= budget.left) & is_sound
+        return (steps > 0) & (steps * self.batch_size <= budget.left) & is_sound & ~self.is_hopeless(state)
+
+    def is_hopeless(self, state: State) -> Scalar:
+        """Whether the first round has shown that a flow cannot reach the target."""
+        is_required = rounds_trained(state) < self.min_rounds
+        return (_first_variance(state) > self.hopeless_variance) & ~is_required
 
     def _tolerable_variance(self, problem: DensityProblem, state: State, budget: Budget) -> Scalar:
         """Above it the next round pays. A run takes variance / tol² draws, and a round saves a quarter."""
@@ -104,7 +116,9 @@ class FlowTraining:
         problem = problem._as(DensityProblem, self, "fit and estimate")
         flows = with_bodies(as_flows(state.proposal), self.num_hidden, optional=True)
         proposal = flows if _uses_path(problem.target, state) is True else _defended(flows, 0.0)
-        return state.replace(proposal=proposal).note(flow_rounds=rounds_trained(state))
+        return state.replace(proposal=proposal).note(
+            flow_rounds=rounds_trained(state), first_flow_variance=_first_variance(state)
+        )
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, Info]:
         problem = problem._as(DensityProblem, self, "fit and estimate")
@@ -125,7 +139,8 @@ class FlowTraining:
         variance = scalars.where(is_first & self._needs_polish(problem, state), math.inf, variance)
         variance = scalars.where(trained.has_invalid, 0, variance)  # a run will tell if NaN matters
         state = state.replace(proposal=proposal, variance=variance).note(
-            flow_rounds=rounds_trained(state) + 1
+            flow_rounds=rounds_trained(state) + 1,
+            first_flow_variance=scalars.real(scalars.where(is_first, measured, _first_variance(state))),
         )
         return state, Info("flow training", steps * self.batch_size, {"variance": measured})
 

@@ -35,12 +35,15 @@ class GaussianVI:
 
     Attributes:
         max_iterations: For one peak. A normal target needs under ten.
-        tolerance: It stops when a step promises less than so many nats, times √dim.
+        tolerance: It stops when steps promise and gain less than so many nats, times √dim. A variance of
+            log w above 1 multiplies it, since no polish will make such a normal fit.
         edge_penalty: Nats that a draw outside the support costs, in place of infinitely many.
         max_growth: The most that one step multiplies a width by, since a flat direction asks for any.
         max_shrink: The most that one step divides a width by.
         momentum_after: Full steps in a row after which steps accumulate. Along a funnel the mean and the
             widths can otherwise only creep after each other.
+        slight_share: Of the tolerance. A promise below it is not put to the test. Along a ridge a step gains
+            more than it promised, and many such steps add up.
     """
 
     max_iterations: int = 60
@@ -49,6 +52,7 @@ class GaussianVI:
     max_growth: float = 4.0
     max_shrink: float = 100.0
     momentum_after: int = 3
+    slight_share: float = 0.1
 
 
 class Gaussian(NamedTuple):
@@ -167,6 +171,7 @@ class _State(NamedTuple):
     promised: Array
     damping: Array  # 1 for a full step
     streak: Array  # full steps in a row that gained
+    is_level: Array  # whether the last promise was within the tolerance, and the gain no more
 
 
 def _is_trivial(target: Target, *_: object) -> bool:
@@ -179,6 +184,9 @@ def fit_gaussian(
     target: Target, mean: Array, factor: Array, max_iterations: Array, options: GaussianVI
 ) -> tuple[Gaussian, Array]:
     """The fitted normal, and the iterations taken. `factor` is triangular, or a vector if diagonal."""
+
+    def tolerance(at: _Measurement) -> Array:
+        return options.tolerance * len(mean) ** 0.5 * jnp.clip(at.log_weight_variance, 1, len(mean))
 
     def iterate(state: _State) -> _State:
         found = _measure(target, state.best.normal.moved(state.step), options.edge_penalty)
@@ -199,10 +207,12 @@ def fit_gaussian(
         both = state.step.moved(step)._replace(mean=state.step.mean + step.mean)
         step = select(has_momentum, both, step)
         promised = jnp.where(has_momentum, jnp.maximum(promised, 0.3 * gain), promised)
-        return _State(state.iteration + 1, best, step, promised, damping, streak)
+        is_level = (state.promised < tolerance(best)) & (ratio < 1)
+        return _State(state.iteration + 1, best, step, promised, damping, streak, is_level)
 
     def is_unfinished(state: _State) -> Array:
-        is_promising = (state.promised > options.tolerance * len(mean) ** 0.5) & (state.damping > 1e-4)
+        least = tolerance(state.best) * jnp.where(state.is_level, 1, options.slight_share)
+        is_promising = (state.promised > least) & (state.damping > 1e-4)
         return (state.iteration < max_iterations) & is_promising
 
     zeros = jnp.zeros_like(mean)
@@ -219,7 +229,15 @@ def fit_gaussian(
         share_invalid=zero,
     )
     no_step = _Normal(zeros, zeros + 1 if factor.ndim == 1 else jnp.eye(len(mean)), zero)
-    first = _State(jnp.int32(0), unmeasured, no_step, zero + jnp.inf, damping=zero + 1, streak=jnp.int32(0))
+    first = _State(
+        jnp.int32(0),
+        unmeasured,
+        no_step,
+        zero + jnp.inf,
+        damping=zero + 1,
+        streak=jnp.int32(0),
+        is_level=jnp.array(False),
+    )
     last = jax.lax.while_loop(is_unfinished, iterate, first)
     best = last.best
     gaussian = Gaussian(

@@ -15,6 +15,7 @@ from jax import Array
 from isopt._core.control import compiled
 from isopt._core.keys import murmur
 from isopt._core.pytrees import epsilon, finite_or, select
+from isopt.fitting._density.blur import Blur
 from isopt.fitting._target import Target, apply
 
 
@@ -40,6 +41,15 @@ class Peaks(NamedTuple):
     values: Array
     scales: Array  # a guess at the width in each direction of the frame
     converged: Array
+
+    @property
+    def is_settled(self) -> Array:
+        return _is_settled(self.values, self.converged)
+
+
+def _is_settled(values: Array, converged: Array) -> Array:
+    """Whether the best start has converged, and most others."""
+    return (converged.mean() >= 0.75) & converged[values.argmax()]
 
 
 class _InverseHessian(NamedTuple):
@@ -109,11 +119,11 @@ def _length(vector: Array) -> Array:
     return jnp.abs(vector).max(0)
 
 
-def _random_hops(seed: Array, shape: tuple[int, ...]) -> Array:
+def _random_hops(seed: Array, dim: int, columns: Array | np.ndarray) -> Array:
     """Uniform steps, whose sizes run from 0.01 to 2,000 over the starts."""
-    counter = np.arange(np.prod(shape), dtype=np.uint32).reshape(shape)
+    counter = (np.arange(dim)[:, None] * len(columns) + columns[None]).astype(np.uint32)
     uniform = murmur(murmur(counter + murmur(seed))) * 2.0**-31 - 1
-    return uniform * 10 ** (np.arange(shape[1]) % 8 * 0.75 - 2)[None]
+    return uniform * 10 ** (columns % 8 * 0.75 - 2)[None]
 
 
 def _is_trivial(target: Target, starts: Array, *_: object) -> bool:
@@ -123,15 +133,28 @@ def _is_trivial(target: Target, starts: Array, *_: object) -> bool:
 
 @compiled("options", is_brief=lambda target, *_: target.is_cheap, is_trivial=_is_trivial)
 def maximize(
-    target: Target, starts: Array, frame: Array, seed: Array, max_iterations: Array, options: LBFGS
+    target: Target,
+    starts: Array,
+    frame: Array,
+    seed: Array,
+    max_iterations: Array,
+    options: LBFGS,
+    blur: Blur | None = None,
 ) -> tuple[Peaks, Array]:
     """The peaks that the starts reach, and the iterations taken. `frame` preconditions the steps."""
+    dim, count = starts.shape
+    leaders = np.arange(count) if blur is None else blur.leaders(count)
+    if blur is not None:
+        starts = jnp.vstack([starts[:, leaders], jnp.tile(jnp.log(blur.widths)[:, None], count)])
 
     def iterate(state: _State) -> _State:
         was_outside = state.values == -jnp.inf
-        trial = state.points + apply(frame, state.step)
-        reach = 0.03 * jnp.minimum(jnp.sqrt(state.inverse_hessian.diagonal), 1e3)
-        values, slopes = target.value_and_slope(trial, frame, reach)
+        trial = state.points + jnp.vstack([apply(frame, state.step[:dim]), state.step[dim:]])
+        if blur is None:
+            reach = 0.03 * jnp.minimum(jnp.sqrt(state.inverse_hessian.diagonal), 1e3)
+            values, slopes = target.value_and_slope(trial, frame, reach)
+        else:
+            values, slopes = blur.value_and_slope(target, trial, frame)
         values = jnp.where(jnp.isnan(slopes).any(0), -jnp.inf, values)
 
         # Armijo's condition, allowing for rounding.
@@ -159,7 +182,7 @@ def maximize(
 
         # A start outside the support tries other points around the first start.
         is_outside = best_values == -jnp.inf
-        hops = _random_hops(seed + state.iteration.astype(jnp.uint32), starts.shape)
+        hops = _random_hops(seed + state.iteration.astype(jnp.uint32), len(starts), leaders)
         is_busy = is_outside | (promise > options.tolerance + rounding)
         return _State(
             iteration=state.iteration + 1,
@@ -172,9 +195,8 @@ def maximize(
         )
 
     def is_unfinished(state: _State) -> Array:
-        share = state.converged.mean()
-        is_enough = (share >= 0.75) & state.converged[state.values.argmax()]
-        is_done = (share == 1) | (is_enough & (state.iteration >= options.patience))
+        is_enough = _is_settled(state.values, state.converged) & (state.iteration >= options.patience)
+        is_done = state.converged.all() | is_enough
         return (state.iteration < max_iterations) & ~is_done
 
     zeros = jnp.zeros_like(starts)
@@ -189,5 +211,7 @@ def maximize(
         idle_steps=zeros[0].astype(jnp.int32),
     )
     last = jax.lax.while_loop(is_unfinished, iterate, first)
-    scales = jnp.clip(jnp.sqrt(last.inverse_hessian.diagonal), 1e-6, 1e6)
-    return Peaks(last.points, last.values, scales, last.converged), last.iteration
+    scales = jnp.sqrt(last.inverse_hessian.diagonal[:dim])
+    if blur is not None:
+        scales = jnp.where(blur.as_one, jnp.exp(last.points[dim:]), scales)
+    return Peaks(last.points[:dim], last.values, jnp.clip(scales, 1e-6, 1e6), last.converged), last.iteration

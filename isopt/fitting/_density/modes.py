@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from isopt._core import scalars
+from isopt._core import clock, scalars
 from isopt._core.control import always, compiled, is_concrete, repeat_while, staged
 from isopt._core.layout import Layout
 from isopt._core.pytrees import epsilon, pytree, static, take
@@ -15,6 +15,7 @@ from isopt._core.report import Info
 from isopt._core.scalars import Scalar
 from isopt._core.status import Status, first_failure
 from isopt.fitting._density import waves
+from isopt.fitting._density.blur import MIN_COLUMNS
 from isopt.fitting._density.gaussian import SMALL_DIM, fit_gaussian, num_probes
 from isopt.fitting._density.lbfgs import maximize
 from isopt.fitting._density.problem import DensityProblem
@@ -85,6 +86,10 @@ class ModeSearch(SearchOptions):
     normal, and go on while they find more. The proposal is the mixture of the normals, weighted by their
     lower bounds, with lengthened tails. For `fit` and `estimate`.
 
+    A hierarchy's highest points may lie down a neck that has no mass. So where the first wave does not
+    settle, a diagonal normal climbs the evidence bound from its best peak, and another from `init`. Once a
+    neck is seen, later waves climb the mean of the log density at pairs of points, which cannot enter it.
+
     Attributes:
         num_starts: In each wave, rounded up to a power of two. By default the task's, or up to 64.
         max_modes: The most normals. By default the task's, which is 16 unless given.
@@ -94,8 +99,10 @@ class ModeSearch(SearchOptions):
         far: Standard deviations beyond which no draw goes, so that a peak there is another mode.
         negligible: Nats below the heaviest mode at which a mode is dropped.
         neck_height: Nats by which a peak must stand above every normal to count as a funnel's neck.
-            Only then is `MissedMass` weighed. With -inf it always is: safer, but dearer, and it may refuse
-            a sound result.
+            Only then are waves blurred, and `MissedMass` weighed. With -inf it always is: safer for a neck,
+            but dearer, and it may miss a narrow mode or refuse a sound result.
+        neck_variance: Of log w. A normal that fits better is not stuck in a neck, which adds at least 0.5.
+        trial_width: Of a wide normal as it starts to climb, in units of `spread`. Wider ones may overflow.
         blind_share: Of the budget, for waves that look beyond an edge of the support.
         weight_floor: The share of draws that all modes split evenly, since their masses are only bounds.
         lbfgs: See `LBFGS`.
@@ -140,20 +147,25 @@ def find_modes(
         lbfgs_cost=scalars.real(target.slope_cost * num_starts),
         gaussian_cost=scalars.real(target.slope_cost * num_probes(target.dim)),
         options=dataclasses.replace(options, num_starts=num_starts),
+        can_blur=target.has_gradient and num_starts >= MIN_COLUMNS,
     )
     init, first = waves.begin(plan, target.box)
     plan = dataclasses.replace(plan, init=init)
 
     def explore(search: Search) -> Search:
-        starts, frame, seed, iterations = waves.plan_wave(plan, search, key)
-        peaks, iterations = maximize(target, starts, frame, seed, iterations, options.lbfgs)
+        starts, frame, seed, iterations, blur = waves.plan_wave(plan, search, key)
+        peaks, iterations = maximize(target, starts, frame, seed, iterations, options.lbfgs, blur)
         search, index, (origin, factor, iterations) = waves.choose_peak(
             plan, search, frame, peaks, iterations
         )
         normal, iterations = fit_gaussian(target, origin, factor, iterations, options.gaussian)
         return waves.record(plan, search, index, origin, normal, iterations)
 
-    last = repeat_while(lambda search: search.goes_on, explore, first)
+    def goes_on(search: Search) -> Scalar:
+        has_to_end = clock.is_late() and search.found.log_mass.max() > -math.inf
+        return not has_to_end and search.goes_on
+
+    last = repeat_while(goes_on, explore, first)
     modes = scalars.read(_summarise(plan, last))
     return dataclasses.replace(modes, used_differences=target.use_differences)
 
@@ -174,7 +186,6 @@ def _summarise(plan: Plan, search: Search) -> Modes:
         ((heaviest > -jnp.inf) & is_unresolved, Status.UNRESOLVED_DENSITY),
         (search.lost_mass > heaviest - options.negligible / 2, Status.MANY_MODES),
     )
-    tops = found.log_mass - found.affine.log_scale.sum(1) + plan.init.size / 2
     return Modes(
         frames=found.affine,
         logits=as_logits(floor_weights(shares, options.weight_floor, is_used.astype(shares.dtype))),
@@ -183,7 +194,7 @@ def _summarise(plan: Plan, search: Search) -> Modes:
         has_edge=(found.has_edge & is_used).any(),
         has_invalid=(found.has_invalid & is_used).any(),
         has_peak=search.highest > -jnp.inf,
-        has_neck=search.highest > jnp.where(is_used, tops, -jnp.inf).max() + options.neck_height,
+        has_neck=waves.has_neck(plan, search),
         status=status,
         spent=search.spent,
     )
