@@ -57,6 +57,11 @@ class Program:
         count = self.num_constants
         return self.graph.evaluate(operands[:count], x, key if self.keyed else None, list(operands[count:]))
 
+    def differentiate(self, operands: tuple[Any, ...], x: Array, key: Array | None) -> Array:
+        """The one output, followed by its gradient."""
+        value, pull = jax.vjp(lambda x: self.evaluate(operands, x, key), x)
+        return jnp.concatenate([value, *pull(jnp.ones_like(value))])
+
     @functools.cached_property
     def width(self) -> int:
         return jaxprs.peak_memory(self.graph.jaxpr)
@@ -117,14 +122,24 @@ class Function:
         if self.program.keyed:
             assert key is not None, "a noisy function needs a key"
             keys = jax.random.split(key, count)
-        if self.mesh is not None and count % self.mesh.size == 0:
-            rows = split_points(self._in_blocks, self.mesh)(self.operands, x, keys)
-        else:
-            rows = self._in_blocks(self.operands, x, keys)
+        rows = self._on_devices(self.program.evaluate, x, keys)
         return rows[0] if self.scalar else rows
 
-    def _in_blocks(self, operands: tuple[Any, ...], x: Array, keys: Array | None) -> Array:
-        batched = jax.vmap(functools.partial(self.program.evaluate, operands), in_axes=(1, 0), out_axes=1)
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        """Of a scalar function, block by block. `jax.vjp` of a call would overflow the cache."""
+        rows = self._on_devices(self.program.differentiate, x, None)
+        return rows[0], rows[1:]
+
+    def _on_devices(self, at_point: Callable[..., Array], x: Array, keys: Array | None) -> Array:
+        in_blocks: Callable[..., Array] = functools.partial(self._in_blocks, at_point)
+        if self.mesh is not None and x.shape[1] % self.mesh.size == 0:
+            in_blocks = split_points(in_blocks, self.mesh)
+        return in_blocks(self.operands, x, keys)
+
+    def _in_blocks(
+        self, at_point: Callable[..., Array], operands: tuple[Any, ...], x: Array, keys: Array | None
+    ) -> Array:
+        batched = jax.vmap(functools.partial(at_point, operands), in_axes=(1, 0), out_axes=1)
         (dim, count), size = x.shape, block_size(self.program.width, self.lanes)
         if count <= size:
             return batched(x, keys)

@@ -53,7 +53,7 @@ def _evaluate_jvp(primals: tuple[Function, Array, Array], tangents: PyTree) -> t
 
     def at_live_draws(*inputs: PyTree) -> Array:
         operands, x = held_unless(is_live.any(), inputs)
-        return function._in_blocks(operands, x[:, places], keys)[0]
+        return function._in_blocks(function.program.evaluate, operands, x[:, places], keys)[0]
 
     slopes = jax.jvp(at_live_draws, (function.operands, x), (tangents[0].operands, tangents[1]))[1]
     return values, jnp.where(is_live, slopes, 0)

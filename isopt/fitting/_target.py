@@ -43,13 +43,20 @@ class Target:
     @property
     def is_cheap(self) -> bool:
         """Whether fitting runs in less time than it compiles."""
-        return self.function.program.work < 50_000
+        return self.function.program.work < 250_000
 
     def __call__(self, y: Array, key: Array | None = None) -> Array:
         if self.box is None:
             return self.function(y, key)
         x, log_jacobian = self.box.constrain(y)
         return self.function(x, key) + log_jacobian
+
+    def value_and_gradient(self, y: Array) -> tuple[Array, Array]:
+        if self.box is None:
+            return self.function.value_and_gradient(y)
+        (x, log_jacobian), pull = jax.vjp(self.box.constrain, y)
+        values, gradients = self.function.value_and_gradient(x)
+        return values + log_jacobian, pull((gradients, jnp.ones_like(log_jacobian)))[0]
 
     def unconstrain(self, x: Array) -> Array:
         return unconstrained_start(self.box, x)
@@ -60,8 +67,8 @@ class Target:
         Without a gradient, central differences over `reach` times those columns stand in.
         """
         if self.has_gradient:
-            raw, pull = jax.vjp(self, y)
-            slopes = apply(factor.T, pull(jnp.ones_like(raw))[0])
+            raw, gradients = self.value_and_gradient(y)
+            slopes = apply(factor.T, gradients)
         else:
             raw, slopes = self._central_differences(y, factor, reach)
         values = finite_or(raw, -jnp.inf)

@@ -54,6 +54,10 @@ class _LogWeight(Target):
         log_weights, rounding = self.with_rounding(y)
         return log_weights - rounding
 
+    def value_and_gradient(self, y: Array) -> tuple[Array, Array]:
+        values, pull = jax.vjp(self, y)
+        return values, pull(jnp.ones_like(values))[0]
+
 
 class _Spread(NamedTuple):
     centre: Array
