@@ -20,6 +20,8 @@ from isopt._core.blackbox import blackbox
 from isopt._core.result import Estimate
 from isopt._core.status import ReliabilityWarning, Status
 from isopt._files.archive import load, save
+from isopt._posterior.result import Posterior
+from isopt._posterior.task import posterior
 from isopt._reuse.loo import loo
 from isopt._reuse.loo_result import Loo, LooComparison, loo_compare
 from isopt._reuse.psis_loo import psis_loo
@@ -48,6 +50,7 @@ __all__ = [
     "Estimate",
     "Loo",
     "LooComparison",
+    "Posterior",
     "ReliabilityWarning",
     "Reweighted",
     "Sensitivity",
@@ -82,6 +85,7 @@ __all__ = [
     "objectives",
     "optimal",
     "plot",
+    "posterior",
     "probability",
     "proposals",
     "psis",

@@ -18,7 +18,7 @@ LAYERS = [
     {"mis", "noisy", "normalizers", "ebm", "theory", "latent"},
     {"_tasks"},
     {"_reuse"},
-    {"interop", "plot", "_files"},
+    {"interop", "_posterior", "plot", "_files"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 ROOT = Path(isopt.__file__).parent

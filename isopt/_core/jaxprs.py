@@ -25,6 +25,13 @@ def _reading(jaxpr: Any, depends: Sequence[bool]) -> Iterator[tuple[Any, list[bo
             yield equation, flags
 
 
+def reads_inputs(jaxpr: Any) -> list[bool]:
+    """For each output, whether it may depend on an input."""
+    reading = _reading(jaxpr, [True] * len(jaxpr.invars))
+    marked = {id(var) for equation, _ in reading for var in equation.outvars} | set(map(id, jaxpr.invars))
+    return [id(var) in marked for var in jaxpr.outvars]
+
+
 def _inner_flags(equation: Any, flags: list[bool], inner: Any) -> list[bool]:
     return flags if equation.primitive.name == "jit" else [True] * len(inner.invars)
 

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from isopt._core.control import is_concrete
-from isopt._core.scalars import Scalar, integer, read
+from isopt._core.scalars import Scalar, integer, read, real
 
 
 def murmur(x: Scalar) -> Scalar:
@@ -24,3 +24,10 @@ def subkey(key: Array, index: Scalar) -> Array:
     return jax.random.wrap_key_data(
         jax.device_put(words) if is_concrete(words) else words, impl=jax.random.key_impl(key)
     )
+
+
+def hashed_uniform(key: Array, count: int) -> Array:
+    """A few uniform numbers in (0, 1), with 23 random bits each."""
+    words = jax.random.key_data(key)
+    bits = murmur(murmur(np.arange(count, dtype=np.uint32) + words[0]) + words[-1])
+    return (real(bits >> 9) + 0.5) * 2.0**-23

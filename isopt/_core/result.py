@@ -32,7 +32,7 @@ def _student_quantile(level: float, dof: Any) -> Any:
     return jnp.exp(jnp.interp(1 / jax.lax.stop_gradient(dof), grid, np.log(table)))
 
 
-def _with_error(value: Any, stderr: float) -> str:
+def rounded_to_error(value: Any, stderr: float) -> str:
     """As many digits as the error supports."""
     digits = 6
     if 0 < stderr < math.inf and 0 < abs(value) < math.inf:
@@ -144,14 +144,14 @@ class Estimate:
             return f"Estimates of batch shape {np.shape(self.status)}\n{self.message}"
         cells = [("", "estimate", "stderr")]
         for name, value, stderr in itertools.islice(self._rows(), _MAX_TABLE_ROWS):
-            cells.append((name, _with_error(value, stderr), f"{stderr:.2g}"))
+            cells.append((name, rounded_to_error(value, stderr), f"{stderr:.2g}"))
         if (hidden := sum(map(np.size, jax.tree.leaves(self.value))) - _MAX_TABLE_ROWS) > 0:
             cells.append((f"({hidden} more)", "", ""))
         if self.log_value is not None and np.ndim(self.log_value) == 0:
             cells.append(("log value", f"{float(self.log_value):.6g}", ""))
         if self.log_z is not None and self.log_z_stderr is not None and np.ndim(self.log_z) == 0:
             error = float(self.log_z_stderr)
-            cells.append(("log Z", _with_error(float(self.log_z), error), f"{error:.2g}"))
+            cells.append(("log Z", rounded_to_error(float(self.log_z), error), f"{error:.2g}"))
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}".rstrip() for a, b, c in cells]
         facts = [f"{float(self.num_evaluations):,.0f} evaluations"]

@@ -64,7 +64,7 @@ class Status(enum.IntEnum):
     LOW_ESS = (
         6,
         "The effective sample size is too small: the proposal misses most of the target. Use a better "
-        "proposal or more draws, reparameterise the model, or use MCMC.",
+        "proposal or more draws; for a model, use isopt.posterior or method='annealed'.",
     )
     HEAVY_TAIL = (
         7,
@@ -199,7 +199,8 @@ class Status(enum.IntEnum):
     PARTICLES_DISAGREE = (
         44,
         "Groups of particles disagree widely, so the moves did not keep up with the density. "
-        "Raise num_particles, num_temperatures or max_steps, pass a better kernel, or reparameterise.",
+        "Raise max_evaluations, or tighten very wide priors. In anneal and temper, raise num_particles, "
+        "num_temperatures or max_steps, or pass a better kernel.",
     )
     DIVERGENT = (
         45,

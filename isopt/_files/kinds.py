@@ -9,6 +9,7 @@ from isopt._core.box import Box
 from isopt._core.layout import Layout
 from isopt._core.report import FitReport, Info
 from isopt._core.result import Estimate
+from isopt._posterior.result import Posterior
 from isopt._reuse.loo_result import Loo, LooComparison
 from isopt._reuse.reweight import Reweighted
 from isopt._reuse.sensitivity import Sensitivity
@@ -23,6 +24,7 @@ from isopt.proposals._bounded import Bounded
 from isopt.proposals._charted import Chart, Charted
 from isopt.proposals._flow import Flow
 from isopt.proposals._foreign import Foreign
+from isopt.proposals._hierarchical import Conditioner, Hierarchical, Partition
 from isopt.proposals._layers import Body, Couplings, Radial
 from isopt.proposals._mixture import Mixture
 from isopt.proposals._normal import Normal
@@ -44,6 +46,7 @@ KINDS: dict[str, type] = {
     "chart": Chart,
     "charted": Charted,
     "classic_vegas": ClassicVegas,
+    "conditioner": Conditioner,
     "couplings": Couplings,
     "estimate": Estimate,
     "fit_info": Info,
@@ -51,6 +54,7 @@ KINDS: dict[str, type] = {
     "flat": Flat,
     "flow": Flow,
     "flow_body": Body,
+    "hierarchical": Hierarchical,
     "history": History,
     "layout": Layout,
     "low_rank": LowRank,
@@ -60,10 +64,12 @@ KINDS: dict[str, type] = {
     "mis_missed": Missed,
     "mixture": Mixture,
     "normal": Normal,
+    "partition": Partition,
     "patches": Patches,
     "piecewise": Piecewise,
     "pool": Pool,
     "pool_bounds": PoolBounds,
+    "posterior": Posterior,
     "radial": Radial,
     "reweighted": Reweighted,
     "sensitivity": Sensitivity,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from isopt._core.control import is_concrete
-from isopt._core.result import _with_error
+from isopt._core.result import rounded_to_error
 from isopt._core.status import Status
 
 Numbers: TypeAlias = jax.Array | np.ndarray
@@ -27,7 +27,7 @@ def table(cells: Sequence[Sequence[str]]) -> list[str]:
 
 
 def with_error(value: float, stderr: float) -> tuple[str, str]:
-    return _with_error(value, stderr), f"{stderr:.2g}"
+    return rounded_to_error(value, stderr), f"{stderr:.2g}"
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:

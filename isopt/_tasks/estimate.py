@@ -89,7 +89,8 @@ def estimate(
         num_starts: See `isopt.fit`.
         spread: See `isopt.fit`.
         max_modes: See `isopt.fit`.
-        method: "auto", "gaussian", "flow" or a stage. See `isopt.fit`.
+        method: "auto", "gaussian", "flow" or a stage, as in `isopt.fit`. Or "annealed", which moves the draws
+            toward π as `isopt.posterior` does.
         mesh: A `jax.sharding.Mesh` whose devices share the draws.
         progress: Whether to show a progress line.
 

@@ -60,17 +60,29 @@ def tail_index(top: Array) -> Array:
     return jnp.where(count >= MIN_TAIL, fit_pareto(excess)[0], hill)
 
 
-def carries_mass(top: Array) -> Array:
-    """Whether the tail is heavy relative to its own level, which nearly constant weights' is not.
-
-    For a power tail of index k, rank × log spacing has mean k at every rank. Most stretches of
-    ranks must show it, or else the very top: one step between two levels is no tail.
-    """
+def _spacings(top: Array) -> Array:
+    """Rank × log spacing, which for a power tail of index k has mean k at every rank."""
     logs = jnp.log(jnp.maximum(top, tiny()))
-    spacings = jnp.where(top[1:] > 0, jnp.arange(1, top.size) * (logs[:-1] - logs[1:]), 0)
+    return jnp.where(top[1:] > 0, jnp.arange(1, top.size) * (logs[:-1] - logs[1:]), 0)
+
+
+def _is_power_tail(spacings: Array) -> Array:
+    """Whether most stretches of ranks show one: one step between two levels is no tail."""
     groups = min(5, spacings.size)
     means = spacings[: spacings.size // groups * groups].reshape(groups, -1).mean(1)
-    return ((means > 0.3).sum() > groups // 2) | (spacings[:16].mean() > 0.6)
+    return (means > 0.3).sum() > groups // 2
+
+
+def hill_index(top: Array) -> Array:
+    """Hill's (1975) tail index of the largest values, in falling order, or 0 if they are no power tail."""
+    spacings = _spacings(top)
+    return jnp.where(_is_power_tail(spacings), spacings.mean(), 0)
+
+
+def carries_mass(top: Array) -> Array:
+    """Whether the tail, or its very top, is heavy relative to its level. Nearly constant weights' is not."""
+    spacings = _spacings(top)
+    return _is_power_tail(spacings) | (spacings[:16].mean() > 0.6)
 
 
 class Diagnosis(NamedTuple):

@@ -7,9 +7,11 @@ make stages of stages. Pass any stage as `method=` to `fit`, `estimate`, `integr
 
 from isopt._core.report import FitReport, Info
 from isopt.fitting._combinators import best_of, chain, outside_jit, until, when
+from isopt.fitting._density.annealed_run import AnnealedRun
 from isopt.fitting._density.annealing import Annealing
 from isopt.fitting._density.flow import FlowTraining
 from isopt.fitting._density.gaussian import GaussianVI
+from isopt.fitting._density.hierarchy import HierarchicalTransport
 from isopt.fitting._density.lbfgs import LBFGS
 from isopt.fitting._density.low_rank import LowRankFit
 from isopt.fitting._density.missed_mass import MissedMass
@@ -37,6 +39,7 @@ from isopt.fitting._variational import VariationalFit
 
 __all__ = [
     "LBFGS",
+    "AnnealedRun",
     "Annealing",
     "Budget",
     "ChiSquareDescent",
@@ -47,6 +50,7 @@ __all__ = [
     "FlowTraining",
     "GaussianVI",
     "GreedyEM",
+    "HierarchicalTransport",
     "Info",
     "LowRankFit",
     "MissedMass",

@@ -21,7 +21,9 @@ from isopt._core.layout import Layout
 from isopt._core.pytrees import pytree, real_dtype, static
 from isopt._core.split import Split
 from isopt._reuse.model import Terms, latent_values
+from isopt.fitting._density.centring import Observation
 from isopt.interop import _numpyro_sites as sites
+from isopt.interop._numpyro_centring import Recentred, recentred
 from isopt.interop._numpyro_sites import Site, Trace, Values
 from isopt.interop._numpyro_survey import Survey, survey
 
@@ -105,6 +107,9 @@ class NumPyroModel:
             _unconstrain_all, self.constrain.conditioned, Layout.of(self.init), batch
         )
         return run_afresh(unconstrain, values)
+
+    def _recentred(self) -> tuple[Recentred, dict[str, Observation]] | None:
+        return recentred(self.constrain.conditioned, self.init)
 
     def _terms(self, point: Values) -> Terms:
         return _Reading(self.constrain.conditioned, sites.terms)(point)

@@ -1,6 +1,6 @@
 """Affine maps: a triangular one with unconstrained parameters, and one of low rank for many dimensions."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -99,6 +99,9 @@ class LowRank:
 
     def inverse(self, x: Array) -> Array:
         return self.stretched((x - self.shift[:, None]) * jnp.exp(-self.log_scale)[:, None], -1)
+
+
+Frame: TypeAlias = Affine | LowRank
 
 
 def _in_order(matrix: Any, layout: Layout) -> Any:

@@ -130,6 +130,10 @@ class Proposal:
         """Points and their log densities, from `(unit_dim, n)` points of the unit cube."""
         return self._transport(self._base(u))
 
+    def _from_normal(self, z: Array) -> tuple[Array, Array]:
+        """`_push` of Φ(z). The rows of discrete choices come first. A family may reach further in z."""
+        return self._push(jax.scipy.special.ndtr(z))
+
     def _draw(self, key: Array, count: int) -> tuple[Array, Array]:
         """Independent points and their log densities."""
         assert self.unit_dim is not None

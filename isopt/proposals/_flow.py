@@ -55,6 +55,9 @@ class Flow(Proposal):
     def _base(self, u: Array) -> Array:
         return normal_quantile(u)
 
+    def _from_normal(self, z: Array) -> tuple[Array, Array]:
+        return self._transport(z)
+
     def _transport(self, base: Array) -> tuple[Array, Array]:
         z, stretched = stretch(base, self.tails)
         z, flared = flare(z, *self._flare)

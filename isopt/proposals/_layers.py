@@ -36,6 +36,11 @@ def unstretch(y: Array, rate: ArrayLike, skew: ArrayLike = 0.0) -> tuple[Array, 
     return (sign * jnp.log(sign * sinh + root) - skew) / rate, jnp.log(root / cosh).sum(0)
 
 
+def margins(rate: Array, skew: Array) -> tuple[Array, Array]:
+    """The arguments of `stretch`, as columns, from unconstrained parameters. Zeros change little."""
+    return MIN_RATE + jax.nn.softplus(4 * rate[:, None] - 2.5), 3 * jnp.tanh(2 * skew[:, None])
+
+
 def flare(z: Array, knee: ArrayLike, bend: ArrayLike) -> tuple[Array, Array]:
     """Adds bend · (|z| − knee)² / 2 beyond the knee. It sends a few draws very far, at little cost."""
     excess = jnp.maximum(jnp.abs(z) - knee, 0)
@@ -146,20 +151,14 @@ class Body:
         )
         return jax.tree.map(lambda leaf: leaf.astype(real_dtype()), body)
 
-    @property
-    def _margins(self) -> tuple[Array, Array]:
-        return (MIN_RATE + jax.nn.softplus(4 * self.rate - 2.5))[:, None], 3 * jnp.tanh(2 * self.skew)[
-            :, None
-        ]
-
     def forward(self, z: Array) -> tuple[Array, Array]:
         z, radial = self.radial.forward(z)
-        z, marginal = stretch(z, *self._margins)
+        z, marginal = stretch(z, *margins(self.rate, self.skew))
         z, coupled = self.couplings.forward(z)
         return self.affine.forward(z), radial + marginal + coupled + self.affine.log_det
 
     def inverse(self, y: Array) -> tuple[Array, Array]:
         y, coupled = self.couplings.inverse(self.affine.inverse(y))
-        y, marginal = unstretch(y, *self._margins)
+        y, marginal = unstretch(y, *margins(self.rate, self.skew))
         y, radial = self.radial.inverse(y)
         return y, radial + marginal + coupled + self.affine.log_det

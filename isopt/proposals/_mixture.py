@@ -125,6 +125,13 @@ class Mixture(Proposal):
 
         return self._gather(self._choose(base[0]), sampler)
 
+    def _from_normal(self, z: Array) -> tuple[Array, Array]:
+        def draw(component: Proposal) -> Array:
+            assert component.unit_dim is not None
+            return component._from_normal(z[-component.unit_dim :])[0]
+
+        return self._gather(self._choose(jax.scipy.special.ndtr(z[0])), lambda _: draw)
+
     def _draw(self, key: Array, count: int) -> tuple[Array, Array]:
         if self.unit_dim is not None:
             return super()._draw(key, count)

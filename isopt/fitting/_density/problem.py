@@ -26,6 +26,8 @@ class DensityProblem(Problem):
     max_draws: int = static(default=MAX_DRAWS)
     usual_draws: int = static(default=MAX_DRAWS)  # see `stream.draws_for`
     sobol: bool = static(default=True)
+    log_z_slack: float = static(default=1.0)  # in an annealed run, log Z may err by so many times `tol`
+    marks_rows: bool = static(default=False)  # whether there an output with no variance sets no status
 
     @property
     def init(self) -> Array:

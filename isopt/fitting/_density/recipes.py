@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -13,13 +14,16 @@ from isopt._core.control import held_fixed
 from isopt._core.keys import subkey
 from isopt._core.layout import Layout
 from isopt._core.pytrees import real_dtype
+from isopt._core.report import FitReport
 from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
 from isopt._sampling import stream
 from isopt._sampling.replay import Record
 from isopt._sampling.weighted import Weighted
 from isopt.fitting._combinators import Chain, chain, outside_jit, when
+from isopt.fitting._density.annealed_run import Annealed, AnnealedRun
 from isopt.fitting._density.flow import FlowTraining
+from isopt.fitting._density.hierarchy import HierarchicalTransport
 from isopt.fitting._density.low_rank import LowRankFit, is_diagonal
 from isopt.fitting._density.modes import MAX_MODES, ModeSearch, found_no_slope, min_budget
 from isopt.fitting._density.problem import DensityProblem
@@ -47,7 +51,25 @@ def flow() -> Stage:
     return chain(gaussian(), Refinement(FlowTraining(min_rounds=1)))
 
 
-RECIPES: dict[str, Callable[[], Stage]] = {"auto": density_recipe, "gaussian": gaussian, "flow": flow}
+def _transport() -> Stage:
+    training = HierarchicalTransport()
+    return when(training.suits, training)
+
+
+def annealed() -> Stage:
+    """`method="annealed"`: normals, a hierarchical transport where that pays, and then an annealed run."""
+    return chain(gaussian(), _transport(), AnnealedRun())
+
+
+RECIPES: dict[str, Callable[[], Stage]] = {
+    "auto": density_recipe,
+    "gaussian": gaussian,
+    "flow": flow,
+    "annealed": annealed,
+}
+# `posterior` adds an annealed run to those that lack one.
+_POSTERIOR_RECIPES = RECIPES | {"auto": annealed, "flow": lambda: chain(gaussian(), FlowTraining())}
+_LOG_Z_SLACK = 5.0  # a twentieth of a nat changes no Bayes factor, and a hundredth costs more than all means
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,21 +83,23 @@ class FitOptions:
     progress: bool = False
 
 
-def _ends_in_a_run(stage: Stage) -> bool:
-    if isinstance(stage, Chain) and stage.stages:
-        return _ends_in_a_run(stage.stages[-1])
-    return isinstance(stage, Refinement)
+def _last_of(stage: Stage) -> Stage:
+    return _last_of(stage.stages[-1]) if isinstance(stage, Chain) and stage.stages else stage
 
 
 @held_fixed("method", "total")
-def _solve(key: Array, problem: DensityProblem, *, method: Method, total: int) -> tuple[Estimate, Record]:
+def _solve(
+    key: Array, problem: DensityProblem, earlier: FitReport, *, method: Method, total: int
+) -> tuple[Estimate, Any]:
+    """The result, and the note of its run."""
     zeros = np.zeros(problem.dim, real_dtype())
     tails = scalars.real(safe_tails(problem.dim))
     centre = problem.start if problem.box is None else zeros
     state = State(Flow(None, Affine(centre, zeros, None), tails, None, problem.layout))  # type: ignore[arg-type]
     budget = Budget.of(total, share=0.5)
-    state, report = method(subkey(key, 0), problem, state, budget)
-    if not _ends_in_a_run(method.stage):
+    state, report = method(subkey(key, 0), problem, state, budget.spend(earlier.evaluations))
+    report = earlier + report
+    if not isinstance(_last_of(method.stage), Refinement | AnnealedRun):
         state, info = Refinement(training=None)(
             subkey(key, 1), problem, state, budget.spend(report.evaluations)
         )
@@ -83,7 +107,36 @@ def _solve(key: Array, problem: DensityProblem, *, method: Method, total: int) -
     run = state.notes["run"]
     audits = [*bounds_audit(problem.box), Audit("search", status=state.status), *run.audits]
     result = finalize(run.result, audits, run.record.allowed, report)
-    return dataclasses.replace(result, proposal=run.record.source.proposal), run.record
+    return dataclasses.replace(result, proposal=run.record.source.proposal), run
+
+
+def _as_problem(
+    target: Target, start: Array, layout: Layout, options: FitOptions, tol: Scalar, budget: int, **run: Any
+) -> DensityProblem:
+    if budget < (least := min_budget(target)):
+        raise ValueError(
+            f"max_evaluations={budget:,} is too small to fit a proposal in {target.dim} dimensions. "
+            f"Allow at least {least:,}, or pass a proposal."
+        )
+    spread = as_real("spread", options.spread)
+    if spread.shape != ():
+        raise ValueError(f"spread must be one number, but has shape {spread.shape}.")
+    check_finite("spread", spread, positive=True)
+    return DensityProblem(
+        box=target.box,
+        layout=layout,
+        progress=options.progress,
+        target=target,
+        start=start,
+        tol=scalars.real(tol),
+        spread=spread,
+        num_starts=None
+        if options.num_starts is None
+        else as_count("num_starts", options.num_starts, 1, 2**16),
+        max_modes=as_count("max_modes", options.max_modes, 1, 1024),
+        usual_draws=stream.draws_for(tol),
+        **run,
+    )
 
 
 def fit_and_run(
@@ -102,34 +155,41 @@ def fit_and_run(
 ) -> tuple[Estimate, Record]:
     """Fit with up to half of the budget, then run. The result holds the proposal, and has no derivatives."""
     method = as_method(options.method, RECIPES)
-    if budget < (least := min_budget(target)):
-        raise ValueError(
-            f"max_evaluations={budget:,} is too small to fit a proposal in {target.dim} dimensions. "
-            f"Allow at least {least:,}, or pass a proposal."
-        )
-    spread = as_real("spread", options.spread)
-    if spread.shape != ():
-        raise ValueError(f"spread must be one number, but has shape {spread.shape}.")
-    check_finite("spread", spread, positive=True)
-    problem = DensityProblem(
-        box=target.box,
-        layout=layout,
-        progress=options.progress,
-        target=target,
-        start=start,
-        tol=scalars.real(tol),
-        spread=spread,
+    problem = _as_problem(
+        target,
+        start,
+        layout,
+        options,
+        tol,
+        budget,
         integrand=integrand,
         output=output,
-        num_starts=None
-        if options.num_starts is None
-        else as_count("num_starts", options.num_starts, 1, 2**16),
-        max_modes=as_count("max_modes", options.max_modes, 1, 1024),
         max_draws=max_draws,
-        usual_draws=stream.draws_for(tol),
         sobol=sobol,
     )
-    return _solve(key, problem, method=method, total=budget)
+    result, run = _solve(key, problem, FitReport(), method=method, total=budget)
+    return result, run.record
+
+
+def fit_and_anneal(
+    key: Array,
+    target: Target,
+    start: Array,
+    layout: Layout,
+    options: FitOptions,
+    *,
+    integrand: Weighted,
+    output: Layout,
+    tol: Scalar,
+    budget: int,
+    earlier: FitReport,
+) -> tuple[Estimate, Annealed]:
+    """`fit_and_run` for `posterior`, after the `earlier` steps. It ends in an annealed run."""
+    stage = as_method(options.method, _POSTERIOR_RECIPES).stage
+    stage = stage if isinstance(_last_of(stage), AnnealedRun) else chain(stage, AnnealedRun())
+    problem = _as_problem(target, start, layout, options, tol, budget, integrand=integrand, output=output)
+    problem = dataclasses.replace(problem, log_z_slack=_LOG_Z_SLACK, marks_rows=True)
+    return _solve(key, problem, earlier, method=as_method(stage, {}), total=budget)
 
 
 def fit_target(

@@ -1,0 +1,1 @@
+"""A whole posterior in one call."""

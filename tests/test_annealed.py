@@ -1,0 +1,71 @@
+"""`method="annealed"`, and the hierarchical transport."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_right, assert_within
+
+import isopt
+from isopt import fitting
+
+KEY = jax.random.key(0)
+LOG_ROOT = 0.5 * np.log(2 * np.pi)
+
+
+def log_gamma(x, shape):
+    """The log of a gamma variable: E[exp x] = shape, and Z = Γ(shape)."""
+    return (shape * x - jnp.exp(x)).sum()
+
+
+def annealed(shape, **options):
+    return isopt.estimate(KEY, log_gamma, lambda x, _: jnp.exp(x), args=(shape,), tol=0.01, **options)
+
+
+def test_it_is_right_under_jit_and_vmap():
+    method = fitting.chain(fitting.ModeSearch(max_waves=1, max_modes=1), fitting.AnnealedRun())
+    shapes = np.array([[1.0, 2.0], [3.0, 5.0]])
+    result = jax.jit(jax.vmap(lambda shape: annealed(shape, init=np.zeros(2), method=method)))(shapes)
+    assert_right(result, shapes, log_z=np.log([1, 48]), stderr_below=0.03)
+
+
+def test_its_derivatives_come_from_the_kept_draws():
+    def outputs(shape):
+        result = annealed(shape, init=0.0, method="annealed")
+        return result.value, result.log_z
+
+    # d/da of a and of log Γ(a). The variances of their terms are 5.9 and 0.39, over 8,192 draws.
+    assert_within(jax.jacfwd(outputs)(3.0), (1, 0.9228), np.sqrt([5.9, 0.39] / np.float64(4096)))
+
+
+def test_it_weighs_separate_modes():
+    def two_modes(x):
+        return jnp.logaddexp(np.log(3) + log_gamma(x - 20, 2.0), log_gamma(-x - 20, 2.0))
+
+    result = isopt.estimate(KEY, two_modes, lambda x: x > 0, init=0.0, tol=0.01, method="annealed")
+    assert_right(result, 0.75, log_z=np.log(4), stderr_below=0.005)
+
+
+def test_it_needs_no_gradient():
+    density = isopt.blackbox(lambda x: (3 * x - np.exp(x)).sum(1), vectorized=True)
+    result = isopt.estimate(KEY, density, jnp.exp, init=np.zeros(2), tol=0.01, method="annealed")
+    assert_right(result, np.full(2, 3), log_z=np.log(4), stderr_below=0.02)
+
+
+def funnel(x):
+    """The log scale hides among 23 effects."""
+    log_scale, effects = x[7], jnp.delete(x, 7)
+    return -0.5 * (log_scale**2 + ((effects * jnp.exp(-log_scale)) ** 2).sum()) - 23 * log_scale
+
+
+def test_the_transport_finds_the_scale_of_a_bare_funnel():
+    result = isopt.estimate(KEY, funnel, lambda x: x[7] ** 2, init=np.zeros(24), tol=0.01, method="annealed")
+    assert_right(result, 1, log_z=24 * LOG_ROOT, stderr_below=0.02)
+    assert result.fit_report["hierarchical transport"].findings["variance"] < 0.5
+    points, log_q = result.proposal.from_unit(jax.random.uniform(KEY, (64, 24)))
+    np.testing.assert_allclose(result.proposal.log_prob(points), log_q, atol=2e-3)
+
+
+def test_a_budget_too_small_to_anneal_is_refused():
+    with pytest.raises(ValueError, match="too small to anneal"):
+        annealed(3.0, init=0.0, method="annealed", max_evaluations=5000)

@@ -1,0 +1,161 @@
+"""`isopt.posterior`, on NumPyro models and bare densities."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_within
+
+import isopt
+from isopt import Status
+
+dist = pytest.importorskip("numpyro.distributions")
+import numpyro  # noqa: E402
+from hierarchies import SCHOOL_EFFECTS, SCHOOL_ERRORS, two_levels, two_levels_exact  # noqa: E402
+
+KEY = jax.random.key(0)
+SCHOOLS = two_levels_exact(SCHOOL_EFFECTS, SCHOOL_ERRORS)
+
+
+def schools(y=SCHOOL_EFFECTS, sigma=SCHOOL_ERRORS):
+    return isopt.interop.from_numpyro(two_levels, y, sigma)
+
+
+def assert_exact(post, exact):
+    assert post.ok and post.converged, post.message
+    assert_within(post.mean, exact.mean, post.mcse)
+    assert_within(post.sd, exact.sd, post.sd_mcse)
+    assert_within(post.log_z, exact.log_z, post.log_z_stderr)
+    assert all(np.all(post.mcse[name] < 0.011 * sd) for name, sd in exact.sd.items())
+
+
+@pytest.fixture(scope="module")
+def post():
+    return isopt.posterior(KEY, schools())
+
+
+def test_a_centred_model_with_weak_data_is_right_down_its_neck(post):
+    assert_exact(post, SCHOOLS)
+    levels = np.array([0.02, 0.5, 0.9])
+    assert_within(
+        post.quantile(levels)["tau"], SCHOOLS.tau_quantile(levels), post.quantile_mcse(levels)["tau"]
+    )
+
+
+def test_the_same_model_is_right_with_strong_data_and_with_both(post):
+    for sigma in (SCHOOL_ERRORS / 100, SCHOOL_ERRORS * np.tile([0.01, 3], 4)):
+        assert_exact(isopt.posterior(KEY, schools(sigma=sigma)), two_levels_exact(SCHOOL_EFFECTS, sigma))
+
+
+def test_it_prints_a_table_and_is_saved_whole(post, tmp_path):
+    lines = str(post).splitlines()
+    assert lines[0].split() == ["mean", "mcse", "sd", "5%", "50%", "95%"]
+    assert float(lines[1].split()[1]) == pytest.approx(float(post.mean["mu"]), abs=0.01)
+    assert lines[-1] == "ok"
+    isopt.save(tmp_path / "post.npz", post)
+    assert str(isopt.load(tmp_path / "post.npz")) == str(post)
+
+
+def test_arviz_reads_its_draws(post):
+    pytest.importorskip("arviz_base")
+    tree = post.to_arviz(KEY, dims={"theta": ["school"]})
+    draws = tree.posterior["mu"]
+    assert_within(float(draws.mean()), SCHOOLS.mean["mu"], SCHOOLS.sd["mu"] * (2 / draws.size) ** 0.5)
+    assert tree.posterior["theta"].dims == ("chain", "draw", "school")
+    assert tree.attrs["log_z"] == post.log_z
+
+
+def test_a_run_that_is_out_of_time_returns_what_it_has(post):
+    with pytest.warns(isopt.ReliabilityWarning, match="max_seconds"):
+        early = isopt.posterior(KEY, schools(), max_seconds=1e-6)
+    assert early.timed_out and not early.converged
+    assert early.num_evaluations < post.num_evaluations / 2
+    assert abs(early.mean["mu"] - SCHOOLS.mean["mu"]) < SCHOOLS.sd["mu"] / 2
+    assert "not converged" in str(early)
+
+
+def test_a_run_that_is_out_of_budget_keeps_an_honest_error(post):
+    short = isopt.posterior(KEY, schools(), tol=1e-4, max_evaluations=2_100_000)
+    assert short.ok and not short.converged and "max_evaluations" in short.message
+    assert short.num_evaluations <= 2_100_000
+    assert short.draws.log_weights.shape == post.draws.log_weights.shape
+    assert_within(short.mean, SCHOOLS.mean, short.mcse)
+
+
+def test_a_long_site_prints_short_and_a_group_without_data_keeps_its_prior():
+    def indexed(group, y):
+        mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
+        theta = numpyro.sample("theta", dist.Normal(mu, tau).expand([40]))
+        numpyro.sample("y", dist.Normal(theta[group], 1), obs=y)
+
+    y = np.random.default_rng(0).normal(1, 2, 40)
+    post = isopt.posterior(KEY, isopt.interop.from_numpyro(indexed, np.arange(1, 40), y[1:]))
+    assert_exact(post, two_levels_exact(y, np.r_[np.inf, np.ones(39)]))
+    assert len(str(post).splitlines()) < 10 and "(37 more)" in str(post)
+
+
+def test_a_parameter_without_moments_spoils_no_other():
+    def log_density(x):
+        return (
+            -jnp.log1p(x["cauchy"] ** 2) - 1.3 * jnp.log1p(x["t"] ** 2 / 1.6) + 2 * jnp.log(x["g"]) - x["g"]
+        )
+
+    init, lower = {"cauchy": 0.0, "t": 0.0, "g": 1.0}, {"cauchy": -np.inf, "t": -np.inf, "g": 0.0}
+    post = isopt.posterior(KEY, log_density, init=init, lower=lower)
+    assert post.ok
+    assert np.isnan(post.mean["cauchy"]) and post.sd["cauchy"] == post.sd["t"] == np.inf
+    assert_within(post.mean["g"], 3, post.mcse["g"])
+    assert_within(post.log_z, np.log(np.pi * 2 / stats.t(1.6).pdf(0)), post.log_z_stderr)
+    assert_within(post.quantile(0.75)["cauchy"], 1, post.quantile_mcse(0.75)["cauchy"])
+    marks = {line.split()[0]: line.split("  ")[-1] for line in str(post).splitlines()[1:4]}
+    assert (marks["cauchy"], marks["t"]) == ("no mean", "no variance")
+
+
+def test_an_improper_posterior_is_named():
+    with pytest.warns(isopt.ReliabilityWarning, match="no finite integral"):
+        post = isopt.posterior(KEY, lambda x: -0.5 * x[0] ** 2, init=np.zeros(2))
+    assert post.status == Status.IMPROPER and not post.converged
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: isopt.posterior(KEY, two_levels), "from_numpyro"),
+        (lambda: isopt.posterior(KEY, 3.0), "from_numpyro"),
+        (lambda: isopt.posterior(KEY, schools(), lower=0.0), "holds its data"),
+        (lambda: isopt.posterior(KEY, schools(), max_seconds=0), "max_seconds"),
+        (lambda: isopt.posterior(KEY, schools(), max_evaluations=2000), "too small"),
+        (lambda: isopt.posterior(KEY, schools(), method="nuts"), "method"),
+        (lambda: jax.jit(lambda key: isopt.posterior(key, schools(), max_seconds=1))(KEY), "outside jit"),
+        (
+            lambda: isopt.posterior(
+                KEY, isopt.interop.from_numpyro(lambda: numpyro.sample("y", dist.Normal(), obs=1.0))
+            ),
+            "latent",
+        ),
+    ],
+)
+def test_bad_input_names_its_cause(call, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        call()
+
+
+def test_centring_keeps_the_density_of_every_family():
+    def families():
+        scale = numpyro.sample("scale", dist.LogNormal(0, 0.3))
+        for name, law in {
+            "laplace": dist.Laplace(1, scale),
+            "logistic": dist.Logistic(scale, 2),
+            "lognormal": dist.LogNormal(0, 0.3 * scale),
+            "t": dist.StudentT(8, 1, scale),
+        }.items():
+            numpyro.sample(name, law)
+
+    post = isopt.posterior(KEY, isopt.interop.from_numpyro(families))
+    mean_scale = np.exp(0.045)
+    lognormal = stats.lognorm(0.3).expect(lambda s: np.exp(0.045 * s**2), ub=10)
+    means = {"scale": mean_scale, "laplace": 1, "logistic": mean_scale, "lognormal": lognormal, "t": 1}
+    assert post.ok and post.fit_report["centring"].findings["effects"] == 4
+    assert_within(post.mean, means, post.mcse)
+    assert_within(post.log_z, 0, post.log_z_stderr)
