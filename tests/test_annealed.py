@@ -46,8 +46,18 @@ def test_it_weighs_separate_modes():
     assert_right(result, 0.75, log_z=np.log(4), stderr_below=0.005)
 
 
+def test_normals_that_overlap_become_one():
+    def lumps(x):
+        return jax.nn.logsumexp(-0.5 * ((x - np.array([[-5, 0], [0, 2], [5, 0]])) ** 2).sum(1))
+
+    result = isopt.estimate(KEY, lumps, jnp.square, init=np.zeros(2), tol=0.01, method="annealed")
+    assert_right(result, np.array([53, 7]) / 3, log_z=np.log(6 * np.pi), stderr_below=0.2)
+    assert result.fit_report["mode search"].findings["modes"] == 3
+    assert result.proposal.unit_dim == 2  # a mixture has one more, for its choice
+
+
 def test_it_needs_no_gradient():
-    density = isopt.blackbox(lambda x: (3 * x - np.exp(x)).sum(1), vectorized=True)
+    density = isopt.blackbox(lambda x: (3 * x - np.exp(np.minimum(x, 50))).sum(1), vectorized=True)
     result = isopt.estimate(KEY, density, jnp.exp, init=np.zeros(2), tol=0.01, method="annealed")
     assert_right(result, np.full(2, 3), log_z=np.log(4), stderr_below=0.02)
 

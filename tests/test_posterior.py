@@ -9,6 +9,7 @@ from support import assert_within
 
 import isopt
 from isopt import Status
+from isopt._core.affine_uses import affine_uses
 
 dist = pytest.importorskip("numpyro.distributions")
 import numpyro  # noqa: E402
@@ -46,6 +47,43 @@ def test_a_centred_model_with_weak_data_is_right_down_its_neck(post):
 def test_the_same_model_is_right_with_strong_data_and_with_both(post):
     for sigma in (SCHOOL_ERRORS / 100, SCHOOL_ERRORS * np.tile([0.01, 3], 4)):
         assert_exact(isopt.posterior(KEY, schools(sigma=sigma)), two_levels_exact(SCHOOL_EFFECTS, sigma))
+
+
+def test_a_model_that_is_written_out_non_centred_is_centred_too():
+    def written_out(y, sigma):
+        z = numpyro.sample("z", dist.Normal(0, 2).expand([len(y)]))
+        mu, tau = numpyro.sample("mu", dist.Normal(0, 5)), numpyro.sample("tau", dist.HalfCauchy(5))
+        numpyro.sample("y", dist.Normal(numpyro.deterministic("theta", mu + tau / 2 * z), sigma), obs=y)
+
+    sigma = SCHOOL_ERRORS / 100
+    post = isopt.posterior(KEY, isopt.interop.from_numpyro(written_out, SCHOOL_EFFECTS, sigma))
+    exact = two_levels_exact(SCHOOL_EFFECTS, sigma)
+    assert post.converged and post.fit_report["mode search"].findings["variance"] < 1
+    assert_within(
+        {name: post.mean[name] for name in exact.mean}, exact.mean, [post.mcse[n] for n in sorted(exact.mean)]
+    )
+    assert_within(post.log_z, exact.log_z, post.log_z_stderr)
+
+
+@pytest.mark.parametrize(
+    ("fn", "expected"),
+    [
+        (lambda z, w, s: jnp.sin(s + jnp.exp(s) * z + w), {"z": (0.5, np.exp(0.5))}),
+        (
+            lambda z, w, s: jnp.sin(s * z + s**2 * w),
+            {"z": (0, 0.5), "w": (0, 0.25)},
+        ),  # neither may shift the other
+        (lambda z, w, s: jnp.sin(s * z[np.array([0, 0, 1])]), {"z": (0, 0.5)}),
+        (lambda z, w, s: jnp.sin(z * w), {}),
+        (lambda z, w, s: jnp.sin(s * z) + z + 2 * w, {}),
+    ],
+)
+def test_affine_uses_make_a_triangular_map(fn, expected):
+    point = {"z": jnp.ones(2), "w": jnp.ones(2), "s": jnp.array(0.5)}
+    found = affine_uses(lambda point: fn(**point).sum(), point, ("z", "w"), unknown=())
+    assert {name: tuple(map(float, use)) for name, use in found.items()} == {
+        name: pytest.approx(use) for name, use in expected.items()
+    }
 
 
 def test_it_prints_a_table_and_is_saved_whole(post, tmp_path):
@@ -97,19 +135,20 @@ def test_a_long_site_prints_short_and_a_group_without_data_keeps_its_prior():
 
 def test_a_parameter_without_moments_spoils_no_other():
     def log_density(x):
-        return (
-            -jnp.log1p(x["cauchy"] ** 2) - 1.3 * jnp.log1p(x["t"] ** 2 / 1.6) + 2 * jnp.log(x["g"]) - x["g"]
+        wild, heavy = (
+            jax.scipy.stats.t.logpdf(x[name], dof) for name, dof in (("wild", 0.8), ("heavy", 1.6))
         )
+        return wild + heavy + 2 * jnp.log(x["gamma"]) - x["gamma"]
 
-    init, lower = {"cauchy": 0.0, "t": 0.0, "g": 1.0}, {"cauchy": -np.inf, "t": -np.inf, "g": 0.0}
+    init, lower = {"wild": 0.0, "heavy": 0.0, "gamma": 1.0}, {"wild": None, "heavy": None, "gamma": 0.0}
     post = isopt.posterior(KEY, log_density, init=init, lower=lower)
     assert post.ok
-    assert np.isnan(post.mean["cauchy"]) and post.sd["cauchy"] == post.sd["t"] == np.inf
-    assert_within(post.mean["g"], 3, post.mcse["g"])
-    assert_within(post.log_z, np.log(np.pi * 2 / stats.t(1.6).pdf(0)), post.log_z_stderr)
-    assert_within(post.quantile(0.75)["cauchy"], 1, post.quantile_mcse(0.75)["cauchy"])
+    assert np.isnan(post.mean["wild"]) and post.sd["wild"] == post.sd["heavy"] == np.inf
+    assert_within(post.mean["gamma"], 3, post.mcse["gamma"])
+    assert_within(post.log_z, np.log(2), post.log_z_stderr)
+    assert_within(post.quantile(0.75)["wild"], stats.t(0.8).ppf(0.75), post.quantile_mcse(0.75)["wild"])
     marks = {line.split()[0]: line.split("  ")[-1] for line in str(post).splitlines()[1:4]}
-    assert (marks["cauchy"], marks["t"]) == ("no mean", "no variance")
+    assert (marks["wild"], marks["heavy"]) == ("no mean", "no variance")
 
 
 def test_an_improper_posterior_is_named():

@@ -46,7 +46,7 @@ class _Graph:
         return readers[0] if len(readers) == 1 and readers[0].primitive.name in operations else None
 
     def partner(self, var: Var, operation: str) -> tuple[Any, Any]:
-        """The other operand and the outcome, if only this operation reads the variable, and keeps its shape."""
+        """The other operand and the outcome, if this operation alone reads it, and keeps its shape."""
         reader = self.only_reader(var, {operation})
         if reader is None or reader.outvars[0].aval.shape != var.aval.shape:  # type: ignore[attr-defined]
             return None, None
@@ -90,5 +90,5 @@ def affine_uses(
     }
     outputs, structure = jax.tree.flatten(found)
     jaxpr = closed.jaxpr.replace(eqns=_needed_for(closed.jaxpr, outputs), outvars=outputs)
-    found = structure.unflatten(jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(point)))
+    found = jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(point)))
     return {name: use._replace(shift=0.0) if use.shift is None else use for name, use in found.items()}

@@ -14,6 +14,7 @@ from isopt.fitting._density.gaussian import GaussianVI
 from isopt.fitting._density.hierarchy import HierarchicalTransport
 from isopt.fitting._density.lbfgs import LBFGS
 from isopt.fitting._density.low_rank import LowRankFit
+from isopt.fitting._density.merge import MomentMatching
 from isopt.fitting._density.missed_mass import MissedMass
 from isopt.fitting._density.modes import ModeSearch
 from isopt.fitting._density.recipes import density_recipe
@@ -56,6 +57,7 @@ __all__ = [
     "MissedMass",
     "MixtureEM",
     "ModeSearch",
+    "MomentMatching",
     "PeakSearch",
     "Pilot",
     "Problem",

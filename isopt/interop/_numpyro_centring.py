@@ -136,7 +136,7 @@ class Recentred:
             t, slope = _standardised(prior, use, observations[name], point[name])
             total += (prior.standard_log_density(t) + jnp.log(slope)).sum()
             scale = jnp.broadcast_to(jnp.abs(use.factor * prior.scale), t.shape)
-            effects[name] = Effect(use.shift + use.factor * latents[name].coordinates, scale)
+            effects[name] = Effect(latents[name].coordinates * use.factor + use.shift, scale)
         return total, effects
 
     def constrain(self, point: Values, observations: dict[str, Observation]) -> Values:

@@ -25,6 +25,7 @@ from isopt.fitting._density.annealed_run import Annealed, AnnealedRun
 from isopt.fitting._density.flow import FlowTraining
 from isopt.fitting._density.hierarchy import HierarchicalTransport
 from isopt.fitting._density.low_rank import LowRankFit, is_diagonal
+from isopt.fitting._density.merge import MomentMatching
 from isopt.fitting._density.modes import MAX_MODES, ModeSearch, found_no_slope, min_budget
 from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._density.refinement import Refinement
@@ -58,7 +59,7 @@ def _transport() -> Stage:
 
 def annealed() -> Stage:
     """`method="annealed"`: normals, a hierarchical transport where that pays, and then an annealed run."""
-    return chain(gaussian(), _transport(), AnnealedRun())
+    return chain(gaussian(), MomentMatching(), _transport(), AnnealedRun())
 
 
 RECIPES: dict[str, Callable[[], Stage]] = {
