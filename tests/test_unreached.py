@@ -1,6 +1,7 @@
 """The search for mass that a proposal almost never reaches."""
 
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +10,76 @@ import pytest
 from scipy import stats
 
 import isopt
+from isopt import fitting
 from isopt._core.function import stage_scalar
-from isopt.fitting._density.missed_mass import MissedMass, mass_above
+from isopt.fitting._density import missed_mass
 from isopt.fitting._target import Target
+
+PLAIN = fitting.MissedMass(margin=1.0, max_rounds=64)
 
 
 def shifted_normal(x, shift):
-    return -0.5 * ((x - shift / 2) ** 2).sum()
+    return -0.5 * ((x - shift / 2) ** 2).sum() - 2 * math.log(2 * math.pi)
 
 
-@pytest.mark.parametrize(("shift", "level"), [(1.0, 20.0), (1.5, 1000.0)])
-def test_mass_above_a_weight_matches_its_closed_form(key, shift, level):
-    """The log weight is shift · t − shift² / 2, where t runs along the diagonal."""
+def walk(key, shift, top, error=1e-6, tol=1.0, funds=1e6):
+    """From a standard normal in four dimensions, after a run whose largest weight was `top`."""
     proposal = isopt.proposals.normal(np.zeros(4))
-    target = Target(stage_scalar(shifted_normal, proposal.layout, (shift,)), None)
-    inputs = target, proposal, jnp.asarray(level), jnp.int32(128), MissedMass()
-    found = np.array([mass_above(key, *inputs) for key in jax.random.split(key, 16)])
-    ratios = found / stats.norm.sf(math.log(level) / shift - shift / 2)
-    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 1
-    assert np.abs(np.log10(ratios)).max() < 1
+    target = Target(stage_scalar(shifted_normal, proposal.layout, (jnp.asarray(shift),)), None)
+    run = missed_mass._Run(*map(jnp.asarray, (math.log(top), 0.0, np.full(4, shift / 2), error, tol)))
+    return missed_mass._walk(key, target, None, proposal, run, jnp.asarray(funds), proposal.layout, PLAIN)
+
+
+@pytest.mark.parametrize(("shift", "top"), [(1.0, 20.0), (2.0, 1000.0)])
+def test_the_biases_match_their_closed_forms(key, shift, top):
+    """The log weight is shift · t − shift² / 2, where t runs along the diagonal."""
+    edge = math.log(top) / shift + shift / 2
+    mass = stats.norm.sf(edge - shift) - top * stats.norm.sf(edge)
+    moment = stats.norm.pdf(edge - shift) - top * (stats.norm.pdf(edge) - shift * stats.norm.sf(edge))
+    found = [walk(key, shift, top).bias for key in jax.random.split(key, 32)]
+    ratios = np.array([(bias.log_z / mass, np.mean(bias.value) / (moment / 2)) for bias in found])
+    assert (np.abs(ratios.mean(0) - 1) < 4 * stats.sem(ratios)).all()
+    assert stats.sem(ratios).max() < 0.12
+
+
+def test_the_walkers_stop_once_the_verdict_is_known_or_the_funds_end(key):
+    round_cost = PLAIN.num_steps * PLAIN.num_walkers
+    least, most = (PLAIN.num_seeds + rounds * round_cost for rounds in (PLAIN.min_rounds, PLAIN.max_rounds))
+    assert walk(key, 1.0, 20.0).evaluations == most
+    assert walk(key, 1.0, 20.0, error=0.1).evaluations == least
+    assert walk(key, 1.0, 20.0, tol=1e-6).evaluations == least
+    assert 20_000 - round_cost < walk(key, 1.0, 20.0, funds=20_000.0).evaluations <= 20_000
+
+
+def banana(x, bend):
+    """E[x₁] is `bend`."""
+    return -0.5 * (x[0] ** 2 + (x[1] - bend * x[0] ** 2) ** 2 + x[2] ** 2)
+
+
+def runs_of_a_normal(bend, count, **changes):
+    method = fitting.chain(fitting.ModeSearch(), fitting.Refinement(training=None, **changes))
+    options = {"init": np.zeros(3), "args": (np.asarray(bend),), "tol": 0.02, "max_evaluations": 300_000}
+    with warnings.catch_warnings(action="ignore", category=isopt.ReliabilityWarning):
+        return [
+            isopt.estimate(jax.random.key(seed), banana, method=method, **options) for seed in range(count)
+        ]
+
+
+def test_the_arms_of_a_banana_join_the_error_of_a_normal():
+    def typical_error(results):
+        errors = [(result.value[1] - 0.25) / result.stderr[1] for result in results if result.ok]
+        assert len(errors) > len(results) / 2
+        return np.sqrt(np.mean(np.square(errors)))
+
+    audited = runs_of_a_normal(0.25, 30)
+    blind = runs_of_a_normal(0.25, 30, missed_mass=fitting.MissedMass(max_rounds=0))
+    assert typical_error(audited) < 1 + 4 / math.sqrt(30) < typical_error(blind)
+    assert all(result.num_evaluations == result.fit_report.evaluations <= 300_000 for result in audited)
+
+
+def test_arms_that_outweigh_the_tolerance_get_a_status():
+    statuses = {isopt.Status(int(result.status)) for result in runs_of_a_normal(0.6, 6)}
+    assert statuses - {isopt.Status.HEAVY_TAIL} == {isopt.Status.UNREACHED_MASS}
 
 
 @pytest.mark.slow

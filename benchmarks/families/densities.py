@@ -94,9 +94,8 @@ VARIANTS = {
     "no least variance": method(unseen_variance=0.0),
     "no least run": method(scrutiny=0.0),
     "no distrust": method(distrust=1.0),
-    "missed mass times 10": method(missed_mass=fitting.MissedMass(undercount=10.0)),
-    "no missed mass": method(missed_mass=fitting.MissedMass(max_steps=0)),
-    "missed mass without a neck": method(fitting.ModeSearch(neck_height=-math.inf)),
+    "no margin on missed mass": method(missed_mass=fitting.MissedMass(margin=1.0)),
+    "no missed mass": method(missed_mass=fitting.MissedMass(max_rounds=0)),
     "no annealing": method(annealing=None),
     "no momentum": method(fitting.ModeSearch(gaussian=fitting.GaussianVI(momentum_after=99))),
 }

@@ -58,6 +58,7 @@ logical_not = _either("logical_not")
 maximum = _either("maximum")
 minimum = _either("minimum")
 where = _either("where")
+zeros_like = _either("zeros_like")
 
 
 def pick(options: tuple[float, ...], index: Scalar) -> Scalar:

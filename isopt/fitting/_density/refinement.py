@@ -4,10 +4,11 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from isopt._core import scalars
-from isopt._core.audit import Audit
+from isopt._core.audit import Audit, finalize
 from isopt._core.keys import subkey
 from isopt._core.report import FitReport, Info
 from isopt._core.result import Estimate
@@ -51,22 +52,38 @@ class Refinement:
         annealing: The remedy where training leaves few effective draws, or None. It doubles the time to
             compile, so it is used only outside `jit`.
         poor_share: The share of effective draws below which to anneal.
-        missed_mass: The audit of a trained flow on a density with a neck.
+        missed_mass: The audit of a run. Where its bound keeps the run from the tolerance, training goes on.
+        even_weight: Weights rise on the way to mass that is missed. So the run of a trained flow is audited
+            only if its largest weight is over this multiple of the mean.
+        even_weight_untrained: The same for normals. A flow can end in a cliff, but their tails fall slowly,
+            so the rise is longer. Most posteriors that are nearly normal stay below it, and compile no audit.
         unseen_variance: However even its weights, a flow may miss a far tail. Its run counts as having at
             least this share of the variance of exact independent draws.
         scrutiny: A flow can meet the tolerance in few draws, yet miss a tail that only the odd large weight
-            shows. So its run takes at least scrutiny / tol² draws, or 2¹⁷.
-        distrust: The factor on those draws for each failed run after the first, at most twice. Without it,
-            repeated runs would be more chances to pass by luck.
+            shows. So its run takes at least scrutiny / tol² draws.
+        max_scrutiny: The most draws that this asks for. Rarer weights are left to the audit.
+        distrust: The factor on those draws for each failed run after the first. Without it, repeated runs
+            would be more chances to pass by luck.
+        max_distrusts: How often that factor applies, lest the last run take the whole budget.
+        hopeless_budgets: The last proposal gives up only if this many budgets would not meet the tolerance.
+            Short of that, a result with a wider error is still of use.
+        hopeless_variance: It never gives up below this multiple of the variance of exact independent draws,
+            however tight the tolerance.
     """
 
     training: FlowTraining | None = FlowTraining()  # noqa: RUF009
     annealing: Annealing | None = Annealing()  # noqa: RUF009
     poor_share: float = 0.1
     missed_mass: MissedMass = MissedMass()  # noqa: RUF009
+    even_weight: float = 2.0
+    even_weight_untrained: float = 5.0
     unseen_variance: float = 0.02
     scrutiny: float = 0.1
+    max_scrutiny: float = 2.0**17
     distrust: float = 3.0
+    max_distrusts: int = 2
+    hopeless_budgets: float = 20.0
+    hopeless_variance: float = 1000.0
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, FitReport]:
         problem._as(DensityProblem, self, "fit and estimate")
@@ -100,10 +117,10 @@ class Refinement:
 
     def _goal(self, problem: DensityProblem, state: State, budget: Budget) -> Goal:
         is_trained = rounds_trained(state) > 0
-        draws = scalars.minimum(scalars.divide(self.scrutiny, problem.tol**2), 2.0**17)
-        draws *= self.distrust ** scalars.clip(_runs_so_far(state) - 1, 0, 2)
-        # The last proposal gives up only if 20 budgets would not meet the tolerance.
-        hopeless = scalars.maximum(20 * float(budget.total) * problem.tol**2, 1000)
+        draws = scalars.minimum(scalars.divide(self.scrutiny, problem.tol**2), self.max_scrutiny)
+        draws *= self.distrust ** scalars.clip(_runs_so_far(state) - 1, 0, self.max_distrusts)
+        hopeless = self.hopeless_budgets * float(budget.total) * problem.tol**2
+        hopeless = scalars.maximum(hopeless, self.hopeless_variance)
         give_up = scalars.where(state.status != 0, 0, scalars.where(problem.tol > 0, hopeless, math.inf))
         if self.training is not None:
             tolerable = self.training._tolerable_variance(problem, state, budget)
@@ -115,10 +132,13 @@ class Refinement:
             least_waste=scalars.real(is_trained * self.unseen_variance),
         )
 
+    def _shows_a_rise(self, state: State, result: Estimate, record: Record) -> Scalar:
+        log_top, log_z = scalars.read((record.reference, result.log_z))
+        even = scalars.where(rounds_trained(state) > 0, self.even_weight, self.even_weight_untrained)
+        return scalars.exp(log_top - log_z) > even
+
     def _run(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, Info]:
         assert isinstance(problem, DensityProblem)
-        missed = self.missed_mass.weigh(subkey(key, 0), problem, state, budget, self.unseen_variance)
-        spent = budget.spend(0 if missed is None else missed.evaluations).spent
         result, record = stream.run(
             subkey(key, 1),
             problem._to_user(state.proposal),
@@ -126,21 +146,31 @@ class Refinement:
             problem.output,
             self._goal(problem, state, budget),
             budget.total,
-            spent=spent,
+            spent=budget.spend(self.missed_mass.reserve(budget)).spent,
             max_draws=problem.max_draws,
             usual_draws=problem.usual_draws,
             sobol=problem.sobol,
             mesh=problem.target.function.mesh,
             progress=problem.progress,
         )
-        status, gave_up, ess, used = scalars.read(
-            (result.status, record.gave_up, result.ess, result.num_evaluations)
-        )
-        audits = () if missed is None else (missed.audit(result, record),)
-        has_gap = scalars.flag(sum(audit.is_excessive(result, record.allowed) for audit in audits))
-        is_sound = (status == Status.OK.value) & ~gave_up & ~has_gap
-        run = Run(result, record, audits, _runs_so_far(state) + 1, ess / (used - spent), has_gap)
-        state = state.replace(is_done=is_sound | (status == Status.NOT_FINITE.value), variance=math.inf)
-        return state.note(run=run), Info(
-            "sampling", used - budget.spent, {"effective share": run.effective_share}
-        )
+        status, gave_up, ess = scalars.read((result.status, record.gave_up, result.ess))
+        draws = scalars.real(record.chunks) * record.source.plan.chunk
+        has_passed = (status == Status.OK.value) & ~gave_up
+
+        # A run that has failed anyway is audited only if it is the last, where that may name the cause.
+        is_last = ~self._can_train(problem, state, budget.spend(draws))
+        is_usable = (status == Status.OK.value) | (status == Status.HEAVY_TAIL.value)
+        wants_audit = (has_passed | (is_last & is_usable)) & self._shows_a_rise(state, result, record)
+        funds = scalars.real(wants_audit * (float(budget.total) - budget.spent - draws))
+        audit, walked = self.missed_mass.audit(subkey(key, 0), problem, state.proposal, result, record, funds)
+        has_gap = scalars.flag(audit.is_excessive(result, record.allowed))
+        audited = finalize(result, [audit], record.allowed)
+        falls_short = scalars.read(result.converged) & ~scalars.read(audited.converged)
+
+        used = draws + walked
+        spent = jax.device_put(budget.spend(used).spent)
+        result = dataclasses.replace(result, num_evaluations=spent)
+        run = Run(result, record, (audit,), _runs_so_far(state) + 1, ess / draws, has_gap)
+        is_done = (has_passed & ~has_gap & ~falls_short) | (status == Status.NOT_FINITE.value)
+        state = state.replace(is_done=is_done, variance=math.inf)
+        return state.note(run=run), Info("sampling", used, {"effective share": run.effective_share})
