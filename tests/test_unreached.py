@@ -22,11 +22,11 @@ def shifted_normal(x, shift):
     return -0.5 * ((x - shift / 2) ** 2).sum() - 2 * math.log(2 * math.pi)
 
 
-def walk(key, shift, top, error=1e-6, tol=1.0, funds=1e6):
+def walk(key, shift, top, error=1e-6, tol=1.0, cost=0.0, funds=1e6):
     """From a standard normal in four dimensions, after a run whose largest weight was `top`."""
     proposal = isopt.proposals.normal(np.zeros(4))
     target = Target(stage_scalar(shifted_normal, proposal.layout, (jnp.asarray(shift),)), None)
-    run = missed_mass._Run(*map(jnp.asarray, (math.log(top), 0.0, np.full(4, shift / 2), error, tol)))
+    run = missed_mass._Run(*map(jnp.asarray, (math.log(top), 0.0, np.full(4, shift / 2), error, tol, cost)))
     return missed_mass._walk(key, target, None, proposal, run, jnp.asarray(funds), proposal.layout, PLAIN)
 
 
@@ -48,6 +48,7 @@ def test_the_walkers_stop_once_the_verdict_is_known_or_the_funds_end(key):
     assert walk(key, 1.0, 20.0).evaluations == most
     assert walk(key, 1.0, 20.0, error=0.1).evaluations == least
     assert walk(key, 1.0, 20.0, tol=1e-6).evaluations == least
+    assert walk(key, 1.0, 20.0, error=0.1, cost=most).evaluations > PLAIN.effort * most > least
     assert 20_000 - round_cost < walk(key, 1.0, 20.0, funds=20_000.0).evaluations <= 20_000
 
 
@@ -92,6 +93,6 @@ def test_a_centred_hierarchy_whose_neck_is_missed_is_not_ok(key):
         groups = -0.5 * (((theta - mu) * jnp.exp(-log_tau)) ** 2).sum() - 3 * log_tau
         return prior + groups - 0.5 * (((y - theta) / sigma) ** 2).sum()
 
-    with pytest.warns(isopt.ReliabilityWarning, match="non-centred"):
+    with pytest.warns(isopt.ReliabilityWarning, match="annealed"):
         result = isopt.estimate(key, log_density, init=np.zeros(5), max_evaluations=10**6)
     assert result.status == isopt.Status.UNREACHED_MASS

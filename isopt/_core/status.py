@@ -99,8 +99,7 @@ class Status(enum.IntEnum):
     UNREACHED_MASS = (
         13,
         "Some mass lies where the proposal almost never draws, as in the neck of a funnel or at the end of a "
-        "bent ridge, so the estimate is biased. Write a hierarchical model in non-centred form, straighten "
-        "the ridge by a change of variables, or loosen tol.",
+        "bent ridge, so the estimate is biased. Use isopt.posterior or method='annealed', or loosen tol.",
     )
     POOR_MIXING = (
         20,

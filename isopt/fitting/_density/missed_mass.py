@@ -43,6 +43,7 @@ class _Run(NamedTuple):
     mean: Array  # flat
     error: Scalar  # of log Z
     tol: Scalar
+    cost: Scalar  # in evaluations, with its fit
 
 
 class _Found(NamedTuple):
@@ -56,7 +57,7 @@ class MissedMass:
 
     With W the run's largest weight, log Z is low by E[(1 − W/w)₊] under the target, and a mean by
     E[(1 − W/w)₊ (f − mean)]. Metropolis walkers estimate both, and `margin` times each joins its error.
-    They stop early once the mass exceeds the tolerance, or grows too slowly ever to reach the error.
+    After a least effort, they stop if the mass exceeds the tolerance, or grows too slowly to reach the error.
 
     Attributes:
         num_walkers: With fewer, those in a small region all descend from one.
@@ -64,6 +65,8 @@ class MissedMass:
             edge of a region that holds a thousandth of the mass.
         num_steps: Metropolis steps in a round. Only its end needs the proposal's density, which is dear.
         min_rounds: Before the first judgement. In fewer, no walker may have crossed the edge.
+        effort: Nor is there a judgement before they have spent this share of what the fit and the run did.
+            A target that was hard to fit has edges that take long to find.
         max_rounds: Enough to fill about half of a neck in ten dimensions. 0 turns the audit off.
         reserved_share: Of the evaluations that the fit has left. It also gets what the run leaves.
         strides: The range of a step, in differences between two walkers. It is wide, since a ridge that
@@ -83,6 +86,7 @@ class MissedMass:
     num_seeds: int = 2**15
     num_steps: int = 4
     min_rounds: int = 16
+    effort: float = 0.5
     max_rounds: int = 256
     reserved_share: float = 0.1
     strides: tuple[float, float] = (0.05, 1.0)
@@ -110,7 +114,8 @@ class MissedMass:
         It is skipped if they do not pay for one round, and as many seeds.
         """
         is_wanted = self.max_rounds > 0 and funds >= 2 * self.num_steps * self.num_walkers
-        run = _Run(record.reference, result.log_z, record.mean, result.log_z_stderr, problem.tol)
+        cost = scalars.real(result.num_evaluations)
+        run = _Run(record.reference, result.log_z, record.mean, result.log_z_stderr, problem.tol, cost)
         inputs = key, problem.target, problem.integrand.f, proposal, run, funds, problem.output, self
         errors = Errors(result.stderr, result.log_z_stderr)
         nothing = _Found(jax.tree.map(scalars.zeros_like, errors), scalars.real(0))
@@ -190,6 +195,7 @@ def _walk(
     count, round_cost = options.num_walkers, options.num_steps * options.num_walkers
     num_batches = (jnp.minimum(options.num_seeds, funds / 2) // count).astype(jnp.int32)
     max_rounds = jnp.minimum(options.max_rounds, (funds - num_batches * count) // round_cost)
+    min_rounds = jnp.maximum(options.min_rounds, options.effort * run.cost // round_cost)
     move_dim = 5 * options.num_steps  # four numbers make a jump, and one decides on it
     seed_dim = proposal.unit_dim or 0
     zeros = jnp.zeros(count)
@@ -234,7 +240,7 @@ def _walk(
         # Under a reversible chain the mass that has left a set grows at most linearly with time.
         may_matter = mass * max_rounds > run.error * turn
         is_open = may_matter & (mass < jnp.hypot(run.error, run.tol))
-        return (turn < max_rounds) & ((turn < options.min_rounds) | is_open)
+        return (turn < max_rounds) & ((turn < min_rounds) | is_open)
 
     nobody = _Walkers(jnp.zeros((target.dim, count)), zeros, zeros, zeros, zeros)
     end = jax.lax.while_loop(goes_on, advance, _Progress(nobody, -num_batches, jnp.zeros(1 + output.size)))

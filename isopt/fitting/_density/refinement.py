@@ -9,6 +9,7 @@ from jax import Array
 
 from isopt._core import scalars
 from isopt._core.audit import Audit, finalize
+from isopt._core.control import is_eager
 from isopt._core.keys import subkey
 from isopt._core.report import FitReport, Info
 from isopt._core.result import Estimate
@@ -53,10 +54,9 @@ class Refinement:
             compile, so it is used only outside `jit`.
         poor_share: The share of effective draws below which to anneal.
         missed_mass: The audit of a run. Where its bound keeps the run from the tolerance, training goes on.
-        even_weight: Weights rise on the way to mass that is missed. So the run of a trained flow is audited
-            only if its largest weight is over this multiple of the mean.
-        even_weight_untrained: The same for normals. A flow can end in a cliff, but their tails fall slowly,
-            so the rise is longer. Most posteriors that are nearly normal stay below it, and compile no audit.
+        even_weight: Weights rise on the way to mass that is missed. So a run of normals is audited only if
+            its largest weight is over this multiple of the mean, and an easy target compiles no audit.
+            A flow can end in a cliff, with no rise before it, so its run is always audited.
         unseen_variance: However even its weights, a flow may miss a far tail. Its run counts as having at
             least this share of the variance of exact independent draws.
         scrutiny: A flow can meet the tolerance in few draws, yet miss a tail that only the odd large weight
@@ -75,8 +75,7 @@ class Refinement:
     annealing: Annealing | None = Annealing()  # noqa: RUF009
     poor_share: float = 0.1
     missed_mass: MissedMass = MissedMass()  # noqa: RUF009
-    even_weight: float = 2.0
-    even_weight_untrained: float = 5.0
+    even_weight: float = 5.0
     unseen_variance: float = 0.02
     scrutiny: float = 0.1
     max_scrutiny: float = 2.0**17
@@ -132,10 +131,9 @@ class Refinement:
             least_waste=scalars.real(is_trained * self.unseen_variance),
         )
 
-    def _shows_a_rise(self, state: State, result: Estimate, record: Record) -> Scalar:
+    def _may_miss_mass(self, state: State, result: Estimate, record: Record) -> Scalar:
         log_top, log_z = scalars.read((record.reference, result.log_z))
-        even = scalars.where(rounds_trained(state) > 0, self.even_weight, self.even_weight_untrained)
-        return scalars.exp(log_top - log_z) > even
+        return (rounds_trained(state) > 0) | (scalars.exp(log_top - log_z) > self.even_weight)
 
     def _run(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, Info]:
         assert isinstance(problem, DensityProblem)
@@ -155,13 +153,17 @@ class Refinement:
         )
         status, gave_up, ess = scalars.read((result.status, record.gave_up, result.ess))
         draws = scalars.real(record.chunks) * record.source.plan.chunk
+        result = dataclasses.replace(result, num_evaluations=budget.spend(draws).spent)
         has_passed = (status == Status.OK.value) & ~gave_up
 
         # A run that has failed anyway is audited only if it is the last, where that may name the cause.
         is_last = ~self._can_train(problem, state, budget.spend(draws))
         is_usable = (status == Status.OK.value) | (status == Status.HEAVY_TAIL.value)
-        wants_audit = (has_passed | (is_last & is_usable)) & self._shows_a_rise(state, result, record)
+        wants_audit = (has_passed | (is_last & is_usable)) & self._may_miss_mass(state, result, record)
         funds = scalars.real(wants_audit * (float(budget.total) - budget.spent - draws))
+        if not is_eager() and "flow_rounds" not in state.notes:
+            # Under `jit` even an idle audit compiles, and a method without flows is chosen to compile little.
+            funds = 0.0
         audit, walked = self.missed_mass.audit(subkey(key, 0), problem, state.proposal, result, record, funds)
         has_gap = scalars.flag(audit.is_excessive(result, record.allowed))
         audited = finalize(result, [audit], record.allowed)
