@@ -95,6 +95,7 @@ VARIANTS = {
     "no least run": method(scrutiny=0.0),
     "no distrust": method(distrust=1.0),
     "no margin on missed mass": method(missed_mass=fitting.MissedMass(margin=1.0)),
+    "brief search for missed mass": method(missed_mass=fitting.MissedMass(effort=0.0)),
     "no missed mass": method(missed_mass=fitting.MissedMass(max_rounds=0)),
     "no annealing": method(annealing=None),
     "no momentum": method(fitting.ModeSearch(gaussian=fitting.GaussianVI(momentum_after=99))),
