@@ -132,8 +132,9 @@ class Refinement:
         )
 
     def _may_miss_mass(self, state: State, result: Estimate, record: Record) -> Scalar:
-        log_top, log_z = scalars.read((record.reference, result.log_z))
-        return (rounds_trained(state) > 0) | (scalars.exp(log_top - log_z) > self.even_weight)
+        log_top: Scalar = scalars.read(record.reference)
+        top_weight = scalars.exp(log_top - scalars.read(result.log_z))
+        return (rounds_trained(state) > 0) | (top_weight > self.even_weight)
 
     def _run(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, Info]:
         assert isinstance(problem, DensityProblem)
@@ -167,7 +168,7 @@ class Refinement:
         audit, walked = self.missed_mass.audit(subkey(key, 0), problem, state.proposal, result, record, funds)
         has_gap = scalars.flag(audit.is_excessive(result, record.allowed))
         audited = finalize(result, [audit], record.allowed)
-        falls_short = scalars.read(result.converged) & ~scalars.read(audited.converged)
+        falls_short = scalars.read(result.converged) != scalars.read(audited.converged)
 
         used = draws + walked
         spent = jax.device_put(budget.spend(used).spent)
