@@ -90,6 +90,28 @@ def test_both_libraries_give_the_exact_means_evidence_and_elpd(model):
     assert_within(found.elpd, ELPD.sum(), found.mcse)
 
 
+def test_a_posterior_of_either_library_serves_every_function(model):
+    posterior = isopt.posterior(KEY, model, method="gaussian", tol=0.02)
+    assert posterior.ok
+    for name, mean in MEANS.items():
+        assert_within(posterior.mean[name], mean, posterior.mcse[name])
+    assert_within(posterior.log_z, LOG_Z, posterior.log_z_stderr)
+
+    found = isopt.loo(KEY, model, posterior)
+    assert_within(found.elpd, ELPD.sum(), found.mcse)
+
+    # With its prior raised to α, the rate follows Gamma(13 + α, 3 + α).
+    slopes = isopt.sensitivity(model, posterior)
+    assert_within(slopes.prior["rate"], (4 - 14) / 4**2 / (14**0.5 / 4), slopes.prior_mcse["rate"])
+
+    def tilted(point):
+        return model.log_density(point) - model.constrain(point)["rate"]
+
+    moved = isopt.reweight(KEY, model, tilted, posterior)
+    assert_within(moved.log_ratio, 14 * np.log(4 / 5), moved.log_ratio_stderr)
+    assert found.ok and slopes.ok and moved.ok
+
+
 def test_the_trace_of_pymc_serves_every_function():
     case = Regression.simulated()._replace(scale=0.5)
     with pm.Model():
