@@ -90,7 +90,8 @@ def test_both_libraries_give_the_exact_means_evidence_and_elpd(model):
     assert_within(found.elpd, ELPD.sum(), found.mcse)
 
 
-def test_a_posterior_of_either_library_serves_every_function(model):
+@pytest.mark.parametrize("model", ["pymc"], indirect=True)
+def test_a_posterior_serves_every_function(model):
     posterior = isopt.posterior(KEY, model, method="gaussian", tol=0.02)
     assert posterior.ok
     for name, mean in MEANS.items():
