@@ -140,13 +140,12 @@ def test_a_parameter_without_moments_spoils_no_other():
         )
         return wild + heavy + 2 * jnp.log(x["gamma"]) - x["gamma"]
 
-    init, lower = {"wild": 0.0, "heavy": 0.0, "gamma": 1.0}, {"wild": None, "heavy": None, "gamma": 0.0}
-    post = isopt.posterior(KEY, log_density, init=init, lower=lower)
+    post = isopt.posterior(KEY, log_density, init={"wild": 1.0, "heavy": 1.0, "gamma": 1.0}, lower=0.0)
     assert post.ok
     assert np.isnan(post.mean["wild"]) and post.sd["wild"] == post.sd["heavy"] == np.inf
     assert_within(post.mean["gamma"], 3, post.mcse["gamma"])
-    assert_within(post.log_z, np.log(2), post.log_z_stderr)
-    assert_within(post.quantile(0.75)["wild"], stats.t(0.8).ppf(0.75), post.quantile_mcse(0.75)["wild"])
+    assert_within(post.log_z, np.log(2 / 4), post.log_z_stderr)
+    assert_within(post.quantile(0.5)["wild"], stats.t(0.8).ppf(0.75), post.quantile_mcse(0.5)["wild"])
     marks = {line.split()[0]: line.split("  ")[-1] for line in str(post).splitlines()[1:4]}
     assert (marks["wild"], marks["heavy"]) == ("no mean", "no variance")
 
