@@ -13,7 +13,7 @@ from isopt._core.affine_uses import affine_uses
 
 dist = pytest.importorskip("numpyro.distributions")
 import numpyro  # noqa: E402
-from hierarchies import SCHOOL_EFFECTS, SCHOOL_ERRORS, two_levels, two_levels_exact  # noqa: E402
+from two_levels import SCHOOL_EFFECTS, SCHOOL_ERRORS, two_levels, two_levels_exact  # noqa: E402
 
 KEY = jax.random.key(0)
 SCHOOLS = two_levels_exact(SCHOOL_EFFECTS, SCHOOL_ERRORS)

@@ -1,4 +1,4 @@
-"""Hierarchical models in NumPyro, with exact answers by quadrature over the scale."""
+"""The two-level normal model in NumPyro, with exact answers by quadrature over the scale."""
 
 from typing import NamedTuple
 
