@@ -1,4 +1,4 @@
-"""Hierarchical models of real data, as their authors would write them. `MODELS[name]()` gives (model, data)."""
+"""Hierarchical models of real data, as a user would write them. `MODELS[name]()` gives (model, data)."""
 
 import jax
 import jax.numpy as jnp

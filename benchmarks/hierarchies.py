@@ -1,8 +1,8 @@
 """CPU seconds until every mean of a hierarchical model has an error of 0.01 sd, compilation included.
 
 Pin it to one core: taskset -c 0 python benchmarks/hierarchies.py
-The peers are NumPyro's NUTS, and BlackJAX's adjusted microcanonical sampler at the best of three path lengths.
-Their times are extrapolated from the least effective sample size of four chains, in unconstrained coordinates.
+The peers are NumPyro's NUTS, and BlackJAX's adjusted microcanonical sampler at its best of three path
+lengths. Their times are extrapolated from the least effective sample size of four chains.
 """
 
 import time

@@ -47,7 +47,7 @@ def main():
     parser.add_argument("--figure", default="firm_investment.png")
     options = parser.parse_args()
     logs = np.log(grunfeld.load_pandas().data.pivot(index="year", columns="firm"))
-    value, investment = logs["value"] - logs["value"].mean(), logs["invest"]
+    value, investment = (logs["value"] - logs["value"].mean()).to_numpy(), logs["invest"].to_numpy()
 
     fits = {}
     for seed, (name, slopes_vary) in enumerate({"varying": True, "common": False}.items()):
@@ -60,7 +60,7 @@ def main():
         sep="\n\n",
     )
     print(isopt.model_probabilities(fits))
-    draw(value.columns, **fits, path=options.figure)
+    draw(logs["value"].columns, **fits, path=options.figure)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_within
+from support import assert_right, assert_within
 
 import isopt
 from isopt import Status
@@ -93,6 +93,12 @@ def test_it_prints_a_table_and_is_saved_whole(post, tmp_path):
     assert lines[-1] == "ok"
     isopt.save(tmp_path / "post.npz", post)
     assert str(isopt.load(tmp_path / "post.npz")) == str(post)
+
+
+def test_two_posteriors_give_a_bayes_factor(post):
+    other = isopt.posterior(jax.random.key(1), schools(sigma=SCHOOL_ERRORS / 2))
+    factor = isopt.log_bayes_factor(post, other)
+    assert_right(factor, SCHOOLS.log_z - two_levels_exact(SCHOOL_EFFECTS, SCHOOL_ERRORS / 2).log_z)
 
 
 def test_arviz_reads_its_draws(post):

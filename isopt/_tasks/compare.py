@@ -20,9 +20,10 @@ from isopt._weights.estimators import norm, with_rounding
 
 
 def _evidence_of(name: str, result: Any) -> tuple[Any, ...]:
-    if not isinstance(result, Estimate) or result.log_z is None:
+    has_errors = all(hasattr(result, field) for field in ("log_z_stderr", "dof", "num_evaluations", "status"))
+    if not has_errors or result.log_z is None:
         raise TypeError(
-            f"{name} must be an Estimate with a log_z, as from isopt.evidence or isopt.estimate, "
+            f"{name} must be an Estimate with a log_z, as from isopt.evidence, or a Posterior, "
             f"but got {'one without' if isinstance(result, Estimate) else repr(result)[:60]}."
         )
     if np.ndim(result.log_z) != 0:
@@ -46,7 +47,7 @@ def _difference(evidences: list[tuple[Any, ...]]) -> Estimate:
 
 
 @public
-def log_bayes_factor(first: Estimate, second: Estimate) -> Estimate:
+def log_bayes_factor(first: Any, second: Any) -> Estimate:
     """log Z₁ − log Z₂, which is positive where the data favour the first model.
 
     The two errors add in quadrature, so the estimates must come from different keys and draws.

@@ -26,7 +26,7 @@ from isopt._sampling.weighted import Weighted, stage_values
 from isopt._tasks import aware
 from isopt._tasks.aware_fit import Fitted, fit_proposals, parts_for
 from isopt.fitting._density.modes import MAX_MODES
-from isopt.fitting._density.recipes import FitOptions, fit_and_run
+from isopt.fitting._density.recipes import ESTIMATE_RECIPES, FitOptions, fit_and_run
 from isopt.fitting._method import refuse_method
 from isopt.fitting._stage import DEFAULT_BUDGET, Stage, as_start
 from isopt.fitting._target import Target
@@ -90,7 +90,7 @@ def estimate(
         spread: See `isopt.fit`.
         max_modes: See `isopt.fit`.
         method: "auto", "gaussian", "flow" or a stage, as in `isopt.fit`. Or "annealed", which moves the draws
-            toward π as `isopt.posterior` does.
+            toward π as `isopt.posterior` does. Outside `jit`, "auto" turns to it if the proposal is too poor.
         mesh: A `jax.sharding.Mesh` whose devices share the draws.
         progress: Whether to show a progress line.
 
@@ -167,6 +167,7 @@ def estimate(
                 tol=tol,
                 budget=budget,
                 sobol=sobol,
+                recipes=ESTIMATE_RECIPES,
             )
         else:
             result, record = run(

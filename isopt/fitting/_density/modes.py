@@ -43,7 +43,6 @@ class Modes:
     has_edge: Array  # whether the density is zero near its mass
     has_invalid: Array  # whether it is NaN there
     has_peak: Array  # whether any start found a finite value and slope
-    has_neck: Array  # whether the density rises far above the normals, as it does in a funnel
     status: Array
     spent: Array
     used_differences: bool = static(default=False)
@@ -99,8 +98,7 @@ class ModeSearch(SearchOptions):
         far: Standard deviations beyond which no draw goes, so that a peak there is another mode.
         negligible: Nats below the heaviest mode at which a mode is dropped.
         neck_height: Nats by which a peak must stand above every normal to count as a funnel's neck.
-            Only then are waves blurred, and `MissedMass` weighed. With -inf it always is: safer for a neck,
-            but dearer, and it may miss a narrow mode or refuse a sound result.
+            Only then are waves blurred, since a blur may miss a narrow mode.
         neck_variance: Of log w. A normal that fits better is not stuck in a neck, which adds at least 0.5.
         trial_width: Of a wide normal as it starts to climb, in units of `spread`. Wider ones may overflow.
         blind_share: Of the budget, for waves that look beyond an edge of the support.
@@ -194,7 +192,6 @@ def _summarise(plan: Plan, search: Search) -> Modes:
         has_edge=(found.has_edge & is_used).any(),
         has_invalid=(found.has_invalid & is_used).any(),
         has_peak=search.highest > -jnp.inf,
-        has_neck=waves.has_neck(plan, search),
         status=status,
         spent=search.spent,
     )

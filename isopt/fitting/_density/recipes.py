@@ -22,6 +22,7 @@ from isopt._sampling.replay import Record
 from isopt._sampling.weighted import Weighted
 from isopt.fitting._combinators import Chain, chain, outside_jit, when
 from isopt.fitting._density.annealed_run import Annealed, AnnealedRun
+from isopt.fitting._density.escalation import Escalation
 from isopt.fitting._density.flow import FlowTraining
 from isopt.fitting._density.hierarchy import HierarchicalTransport
 from isopt.fitting._density.low_rank import LowRankFit, is_diagonal
@@ -68,6 +69,8 @@ RECIPES: dict[str, Callable[[], Stage]] = {
     "flow": flow,
     "annealed": annealed,
 }
+# `fit` must return a proposal that serves alone, but `estimate` need not.
+ESTIMATE_RECIPES = RECIPES | {"auto": lambda: chain(gaussian(), Escalation())}
 # `posterior` adds an annealed run to those that lack one.
 _POSTERIOR_RECIPES = RECIPES | {"auto": annealed, "flow": lambda: chain(gaussian(), FlowTraining())}
 _LOG_Z_SLACK = 5.0  # a twentieth of a nat changes no Bayes factor, and a hundredth costs more than all means
@@ -100,7 +103,7 @@ def _solve(
     budget = Budget.of(total, share=0.5)
     state, report = method(subkey(key, 0), problem, state, budget.spend(earlier.evaluations))
     report = earlier + report
-    if not isinstance(_last_of(method.stage), Refinement | AnnealedRun):
+    if not isinstance(_last_of(method.stage), Refinement | AnnealedRun | Escalation):
         state, info = Refinement(training=None)(
             subkey(key, 1), problem, state, budget.spend(report.evaluations)
         )
@@ -153,9 +156,10 @@ def fit_and_run(
     budget: int,
     max_draws: int = stream.MAX_DRAWS,
     sobol: bool = True,
+    recipes: dict[str, Callable[[], Stage]] = RECIPES,
 ) -> tuple[Estimate, Record]:
     """Fit with up to half of the budget, then run. The result holds the proposal, and has no derivatives."""
-    method = as_method(options.method, RECIPES)
+    method = as_method(options.method, recipes)
     problem = _as_problem(
         target,
         start,

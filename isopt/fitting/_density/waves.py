@@ -116,7 +116,7 @@ def _is_wave_due(plan: Plan, search: Search) -> Array:
     return (search.trial == _NO_TRIAL) & ~_wants_peak(plan, search)
 
 
-def has_neck(plan: Plan, search: Search) -> Array:
+def _has_neck(plan: Plan, search: Search) -> Array:
     """Whether a peak stands far above every normal that has mass."""
     found = search.found
     tops = found.log_mass - found.affine.log_scale.sum(1) + plan.init.size / 2
@@ -127,7 +127,7 @@ def has_neck(plan: Plan, search: Search) -> Array:
 def _wants_blur(plan: Plan, search: Search) -> Array:
     """Whether the next wave must be kept out of a neck. A blur would reach over an edge."""
     has_edge = search.found.has_edge[search.found.log_mass.argmax()]
-    return plan.can_blur & has_neck(plan, search) & ~has_edge
+    return plan.can_blur & _has_neck(plan, search) & ~has_edge
 
 
 @_bookkeeping
@@ -287,7 +287,7 @@ def _absorb(plan: Plan, search: Search, new: Gaussian, origin: Array) -> tuple[S
     both_stopped = new.has_edge & found.has_edge
     reach = jnp.where(both_stopped, 1.6, 0.6) * options.near
     # Toward a neck the bound is so flat that fits stop well apart.
-    is_necked = has_neck(plan, search)
+    is_necked = _has_neck(plan, search)
     reach = jnp.where(is_necked, options.far, reach)
     gaps /= jnp.where(has_drifted, 2 * options.far, reach)
     # A normal from down a neck may be stuck there, so only the better trial stays. If they were two
