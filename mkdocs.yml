@@ -8,6 +8,7 @@ nav:
   - Overview: index.md
   - tutorial.md
   - Guides:
+      - posterior.md
       - estimate.md
       - evidence.md
       - loo.md

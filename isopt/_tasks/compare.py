@@ -50,6 +50,7 @@ def _difference(evidences: list[tuple[Any, ...]]) -> Estimate:
 def log_bayes_factor(first: Any, second: Any) -> Estimate:
     """log Z₁ − log Z₂, which is positive where the data favour the first model.
 
+    Each is an `Estimate` or a `Posterior`.
     The two errors add in quadrature, so the estimates must come from different keys and draws.
     The result is `ok` only if both are.
 
@@ -92,7 +93,7 @@ def _by_name(prior: Any, names: tuple[Any, ...]) -> Any:
 
 @public
 def model_probabilities(
-    results: Sequence[Estimate] | Mapping[Any, Estimate], *, prior: Any = None
+    results: Sequence[Any] | Mapping[Any, Any], *, prior: Any = None
 ) -> Estimate:
     """The posterior probability of each model, p_m ∝ prior_m · Z_m, with its Monte Carlo error.
 

@@ -59,7 +59,7 @@ def fit(
         spread: Starts lie about 1 to 100 times this far from `init`.
         max_modes: The most components.
         method: "auto"; "gaussian", for normals alone, which compiles far sooner under `jit`; "flow", which
-            always trains flows; or any stage, as `isopt.fitting` explains.
+            always trains flows; "annealed", for a hierarchical transport; or a stage of `isopt.fitting`.
         mesh: A `jax.sharding.Mesh` whose devices share the evaluations.
         progress: Whether to show a progress line.
 
