@@ -92,9 +92,7 @@ def _by_name(prior: Any, names: tuple[Any, ...]) -> Any:
 
 
 @public
-def model_probabilities(
-    results: Sequence[Any] | Mapping[Any, Any], *, prior: Any = None
-) -> Estimate:
+def model_probabilities(results: Sequence[Any] | Mapping[Any, Any], *, prior: Any = None) -> Estimate:
     """The posterior probability of each model, p_m ∝ prior_m · Z_m, with its Monte Carlo error.
 
     Args:
