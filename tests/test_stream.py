@@ -40,6 +40,16 @@ def test_scrambled_chunks_form_a_net_inside_the_open_cube(key):
             assert np.all(np.histogram2d(*u[:, replicate], [rows, 256 // rows], [[0, 1]] * 2)[0] == 1)
 
 
+def test_paired_replicates_are_the_halves_of_one_net(key):
+    u = np.asarray(Sobol.of(key, 2, 5).paired(64).points(0, 64)).reshape(2, 5, 64)
+
+    def is_net(pair):
+        shapes = [[rows, 128 // rows] for rows in (1, 8, 128)]
+        return all(np.all(np.histogram2d(*pair.reshape(2, -1), s, [[0, 1]] * 2)[0] == 1) for s in shapes)
+
+    assert [is_net(u[:, first : first + 2]) for first in range(4)] == [True, False, True, False]
+
+
 def test_meets_the_tolerance_with_far_fewer_draws_than_exact_sampling(key):
     result = estimate(key)
     assert_right(result, np.full(3, 0.5), log_z=LOG_Z, stderr_below=1.02e-3)

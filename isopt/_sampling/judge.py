@@ -58,11 +58,20 @@ class _Sizes(NamedTuple):
     allowed: Array  # by the goal
 
 
-def _sizes(sums: Sums, draws: Array, goal: Goal, output: Layout) -> _Sizes:
+def _scatter(sums: Sums, paired: bool) -> Array:
+    residuals = ratio_residuals(sums.linear + sums.carry)
+    if not paired:
+        return replicate_error(residuals)
+    # The errors of a net's halves mostly cancel. Where they add up, only the pairs show it.
+    padded = jnp.pad(residuals, ((0, 0), (0, residuals.shape[1] % 2)))
+    return jnp.maximum(replicate_error(residuals), replicate_error(padded[:, ::2] + padded[:, 1::2]))
+
+
+def _sizes(sums: Sums, draws: Array, goal: Goal, output: Layout, paired: bool) -> _Sizes:
     totals = sums.totals
     offsets = safe_divide(totals[1:], totals[0])
     sd = sums.scale * jnp.sqrt(jnp.maximum(safe_divide(sums.spread, totals[0]) - offsets**2, 0))
-    stderr = jnp.append(1, sums.scale) * replicate_error(ratio_residuals(sums.linear + sums.carry))
+    stderr = jnp.append(1, sums.scale) * _scatter(sums, paired)
     stderr = jnp.maximum(stderr, jnp.append(1, sd) * jnp.sqrt(goal.least_waste / draws))
 
     largest_term = sums.scale * safe_divide(sums.peaks[1:].max(1), totals[0])
@@ -104,12 +113,12 @@ class Review(NamedTuple):
         return cls(jnp.int32(0), end, zeros[0], _Sizes(zeros, zeros, zeros, zeros), jnp.array(False))
 
 
-@compiled("output", is_trivial=always)
-def review(sums: Sums, last: Review, goal: Goal, max_chunks: Array, output: Layout) -> Review:
+@compiled("output", "paired", is_trivial=always)
+def review(sums: Sums, last: Review, goal: Goal, max_chunks: Array, output: Layout, paired: bool) -> Review:
     """Judge the round that `last` asked for. Rounds double, up to `max_chunks` in all."""
     done = last.end
     draws = done * jnp.asarray(sums.peaks.shape[1], real_dtype())
-    sizes = _sizes(sums, draws, goal, output)
+    sizes = _sizes(sums, draws, goal, output, paired)
     reachable = jnp.maximum(sizes.allowed, epsilon() * sizes.magnitude)
     excess = safe_divide(sizes.stderr, reachable).max()
     ess = safe_divide(sums.totals[0] ** 2, sums.squares[0])

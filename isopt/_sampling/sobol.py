@@ -119,6 +119,14 @@ class Sobol:
         counter = jnp.arange(3 * dim * replicates, dtype=jnp.uint32).reshape(3, dim, replicates)
         return cls(mix(mix(mix(counter + _U(1)) ^ first) + mix(second)))
 
+    def paired(self, length: int) -> "Sobol":
+        """Each odd replicate goes on where the one before ends, after `length` points, a power of two."""
+        _, dim, replicates = self.seeds.shape
+        index = np.arange(replicates)
+        leap = np.zeros(self.seeds.shape, _U)
+        leap[0, :, 1::2] = _directions(dim)[:, length.bit_length() - 1, None]
+        return Sobol(self.seeds[:, :, index - index % 2] ^ leap)
+
     def chunks(self, size: int) -> "Chunks":
         """The sequence in chunks of `size` points, a power of two, for each replicate."""
         _, dim, replicates = self.seeds.shape

@@ -17,6 +17,7 @@ from isopt._sampling.sobol import Chunks, Sobol
 from isopt.proposals._base import Proposal, open_uniform
 
 REPLICATES = 16
+_PAIRED_REPLICATES = 12  # at least. Their six pairs are then as long as a budget allows eight to be.
 MIN_DRAWS = 2 * REPLICATES
 MAX_DRAWS = 2**36  # each replicate has 2³² Sobol points
 _SLIGHT = 30.0  # nats below the largest weight
@@ -24,12 +25,18 @@ _SLIGHT = 30.0  # nats below the largest weight
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The static shape of a run: a chunk holds `size` draws, a power of two, for each replicate."""
+    """The static shape of a run: a chunk holds `size` draws, a power of two, for each replicate.
+
+    The error of R nets of n points falls as R^−½ n^−α, with α up to 3/2, so long nets beat many. Where
+    replicates are `paired`, each two are the halves of one net. The mean has the error of the long nets,
+    and the scatter of the halves, at most twice that, has the degrees of freedom for an error bar.
+    """
 
     replicates: int
     size: int
     max_chunks: int
     sobol: bool = True
+    paired: bool = False
 
     @property
     def chunk(self) -> int:
@@ -42,6 +49,7 @@ class Plan:
         width: int,
         *,
         fill: bool,
+        paired: bool = False,
         sobol: bool = True,
         devices: int = 1,
         lanes: int = 1,
@@ -51,21 +59,24 @@ class Plan:
         """A plan for draws of `width` numbers each.
 
         Sobol points are best in powers of two. So where all draws will be used (`fill`), it is the
-        number of replicates that takes up the slack.
+        number of replicates that takes up the slack. Only then is their length known, to pair them.
         """
-        per_replicate = 1 << (max(max_draws // REPLICATES, 1).bit_length() - 1)
+        paired = paired and fill and sobol and max_draws < MAX_DRAWS // 4
+        least = _PAIRED_REPLICATES if paired else REPLICATES
+        per_replicate = 1 << (max(max_draws // least, 1).bit_length() - 1)
         replicates = max_draws // per_replicate if fill else REPLICATES
         # The diagnostics keep one large term for each place in a chunk, and want a thousand.
         largest = 4096 if jax.default_backend() == "cpu" else max(min(2**18 // lanes, usual_draws), 4096)
         chunk = min(max(block_size(width, lanes), 1024), 1 << (min(largest, max_chunk).bit_length() - 1))
         share = (1 if fill else 4) << (devices - 1).bit_length()
         size = min(chunk // REPLICATES, max(per_replicate // share, 1))
-        return cls(replicates, size, max(max_draws // (replicates * size), 1), sobol)
+        return cls(replicates, size, max(max_draws // (replicates * size), 1), sobol, paired)
 
 
 @compiled("dim", "plan", is_brief=always, is_trivial=lambda key, dim, plan: dim * plan.chunk <= 2**17)
 def _sobol_chunks(key: Array, dim: int, plan: Plan) -> Chunks:
-    return Sobol.of(key, dim, plan.replicates).chunks(plan.size)
+    sobol = Sobol.of(key, dim, plan.replicates)
+    return (sobol.paired(plan.size * plan.max_chunks) if plan.paired else sobol).chunks(plan.size)
 
 
 @pytree

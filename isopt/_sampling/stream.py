@@ -103,7 +103,7 @@ def _accumulate(
         last = state.review
         own = _add_chunks(source, integrand, state.own, last.done, last.end, devices, brief=settings.is_brief)
         merged = own.merged_over(all_axes()) if devices > 1 else own
-        now = review(merged, last, goal, allowed, output)
+        now = review(merged, last, goal, allowed, output, settings.plan.paired)
         if settings.progress:
             errors = read(now.sizes.stderr)[min(output.size, 1) :]  # of the values, or else of log Z
             report(True, "sampling", read(spent) + read(now.draws), errors.max())
@@ -185,6 +185,7 @@ def run(
     spent: Any = 0,
     max_draws: int = MAX_DRAWS,
     fill: bool = False,
+    paired: bool = False,
     usual_draws: int = MAX_DRAWS,
     max_chunk: int = MAX_DRAWS,
     sobol: bool = True,
@@ -204,6 +205,7 @@ def run(
         spent: Evaluations so far. A Python integer lets a run without a tolerance be planned exactly.
         max_draws: The most draws in this run.
         fill: Plan for exactly `max_draws`, though `spent` is not known. What the budget lacks is left out.
+        paired: See `Plan`.
         usual_draws: `draws_for` the tolerance, where that is traced here but known to the caller.
         max_chunk: The most draws in a chunk. Up to one chunk of the budget goes unspent.
         sobol: False for independent draws.
@@ -218,6 +220,7 @@ def run(
         max(min(budget - spent if is_planned else budget, max_draws), MIN_DRAWS),
         max(proposal.layout.size, output.size),
         fill=fill,
+        paired=paired,
         lanes=max((function.lanes for function in _functions(integrand)), default=1),
         usual_draws=min(usual_draws, draws_for(goal.tol), draws_for(goal.rtol)),
         max_chunk=max_chunk,

@@ -147,6 +147,7 @@ def _integrate(
         spent=fit.spent,
         max_draws=planned if fills else budget,
         fill=fills,
+        paired=True,
         may_hasten=fit.is_flat is True,  # a spline's table look-ups would run several times slower
         mesh=mesh,
         progress=problem.progress,

@@ -31,6 +31,7 @@ class Summary(NamedTuple):
     rates: Array  # α, where the error falls as N^−α
     variance: Array  # of |f/q|, for the worst output
     support: Array  # how many draws that variance rests on: (Σr²)² / Σr⁴ of the ratios r
+    signed_variance: Array  # of f/q, in the mean over the outputs
 
 
 class Batch(NamedTuple):
@@ -76,11 +77,13 @@ class Batch(NamedTuple):
         second = (ratios**2).mean(1)
         fourth = (ratios**4).mean(1)
         # From one draw to the n of a replicate, the error fell from the sd to the scatter, by n^α.
-        gains = xp.sqrt(second - means**2) / scatter
+        variances = second - means**2
+        gains = xp.sqrt(variances) / scatter
         rates = xp.clip(finite_or(xp.log(gains) / math.log(self.size / REPLICATES), 0), 0.5, 1.5)
         support = finite_or(self.size * second**2 / fourth, self.size).min()
         errors = scatter / math.sqrt(REPLICATES)
-        return Summary(log_scales, means, errors, rates, xp.maximum(second.max() - 1, 0), support)
+        variance = xp.maximum(second.max() - 1, 0)
+        return Summary(log_scales, means, errors, rates, variance, support, variances.mean())
 
 
 def log_heights(values: Array, log_scales: Array) -> Array:

@@ -98,7 +98,11 @@ class Trial:
         min_map_share: A map with less weight is not worth its cost at each draw.
         spike: A ratio f/q of so many times the mean may be missed by a trial of q. Where the other
             stages' draws show one, its variance is added to the forecast.
-        horizon: Errors are forecast for so many times the trial's draws, about the size of the final run.
+        horizon: Errors are forecast for nets so many times as long as the trial's, as the final run's are.
+        max_rate: A fit leaves f/q rough on a scale too fine for a trial to show. So its error is taken to
+            fall as N^−α, with the α of the best so far, but at most this. Plain points may reach 3/2.
+        max_variance: A fit that leaves more than this share of the variance of plain points has only made
+            f/q rougher, and loses. That takes a survey whose variance rests on `min_support` draws.
         patience: The fit is done if this many times the trial's draws would meet the tolerance ...
         min_support: ... and the variance rests on this many draws, as in `Survey`.
         perfect_variance: It is also done at a relative variance below this, if there is a single peak.
@@ -114,7 +118,9 @@ class Trial:
     min_grains: int = 4
     min_map_share: float = 0.05
     spike: float = 30.0
-    horizon: float = 16.0
+    horizon: float = 64.0
+    max_rate: float = 0.75
+    max_variance: float = 0.7
     patience: float = 8.0
     min_support: float = 200.0
     perfect_variance: float = 0.02
@@ -125,9 +131,9 @@ class Trial:
         best = best._replace(weights=padded(best.weights, blend.logits.size))
         return state.replace(proposal=blend).note(best=best)
 
-    def _forecast(self, summary: Summary, log_scales: Array, unseen_error: Array) -> Array:
+    def _forecast(self, summary: Summary, rates: Array, log_scales: Array, unseen_error: Array) -> Array:
         """The root mean square error of the outputs at the horizon, relative to these scales."""
-        errors = summary.errors * self.horizon**-summary.rates
+        errors = summary.errors * self.horizon**-rates
         errors *= xp.exp(summary.log_scales - finite_or(log_scales, 0))
         return finite_or(xp.sqrt((errors**2).mean() + unseen_error**2), np.inf)
 
@@ -137,8 +143,13 @@ class Trial:
         summary = batch.summary()
         log_scales = xp.maximum(summary.log_scales, best.summary.log_scales)
         unseen_errors = xp.sqrt(risks / (self.horizon * batch.size))
-        forecast = self._forecast(summary, log_scales, unseen_errors[1])
-        wins = forecast < self._forecast(best.summary, log_scales, unseen_errors[0])
+        is_plain = best.weights[FLAT] == 1
+        fitted_rates = xp.minimum(best.summary.rates, self.max_rate)
+        rates = xp.where(is_plain, best.summary.rates, fitted_rates)
+        forecast = self._forecast(summary, fitted_rates, log_scales, unseen_errors[1])
+        wins = forecast < self._forecast(best.summary, rates, log_scales, unseen_errors[0])
+        is_futile = summary.signed_variance > self.max_variance * (best.summary.signed_variance + risks[0])
+        wins &= ~(is_plain & is_futile & (best.summary.support >= self.min_support))
         rival = Tried(batch, summary, weights, best.rivals)
         best = jax.tree.map(lambda new, old: xp.where(wins, new, old), rival, best)
 
