@@ -123,11 +123,14 @@ def on_plane(x, index):
         return (1 + (x[0] - 3) ** 2 + (4 * (x[1] - x[0])) ** 2) ** -2
 
     corners = [lambda: 1 / x.sum(), lambda: x.sum() ** -2, lambda: (1 - x.prod()) ** -2]
-    return jax.lax.switch(index, [peaks, ridge, kinks, lambda: 1.0, *corners, power_tails])
+    others = [power_tails, lambda: x.sum() ** -1.25, lambda: 2 + jnp.cos(4 * x[0] + 5 * x[1])]
+    return jax.lax.switch(index, [peaks, ridge, kinks, lambda: 1.0, *corners, *others])
 
 
-def plane(key, index, lower=0.0, upper=1.0):
-    return isopt.integrate(key, on_plane, lower, [upper] * 2, args=(index,), max_evaluations=BUDGET)
+def plane(key, index, lower=0.0, upper=1.0, **options):
+    return isopt.integrate(
+        key, on_plane, lower, [upper] * 2, args=(index,), max_evaluations=BUDGET, **options
+    )
 
 
 @pytest.mark.slow
@@ -160,6 +163,23 @@ def test_a_singular_corner_converges_or_is_reported(key):
     for index in 5, 6:
         with pytest.warns(isopt.ReliabilityWarning):
             assert plane(key, index).status == Status.DIVERGENT
+
+
+def test_the_map_follows_a_singular_corner_beyond_its_draws():
+    truth = (2 - 2**0.75) / (0.25 * 0.75)
+    for seed in range(5):
+        result = plane(jax.random.key(seed), 8, rtol=1e-3)
+        assert_right(result, truth, stderr_below=1e-3 * truth)
+        ratio = (2e-6) ** -1.25 / np.exp(result.proposal.log_prob(np.full(2, 1e-6)))
+        assert ratio < 30 * truth
+
+
+def test_a_smooth_wave_keeps_plain_points_and_their_rate():
+    truth = 2 + np.cos(4.5) * np.sin(2) / 2 * np.sin(2.5) / 2.5
+    results = [plane(jax.random.key(seed), 9, rtol=0.0) for seed in range(10)]
+    for result in results:
+        assert_right(result, truth, stderr_below=1e-5)
+        np.testing.assert_allclose(result.proposal.log_prob(CENTRES), 0, atol=1e-5)
 
 
 def test_one_reversed_axis_flips_the_sign(key):

@@ -27,6 +27,7 @@ from isopt.proposals._refit import Tally, log_factors, tally
 
 _REACH = 3.6  # the knots are evenly spaced in z, up to here
 _BEND = 0.25  # beyond them the map is a parabola, so that it outgrows any straight line
+_TAIL = 1.2  # beyond this z, a batch has few draws on several axes at once
 _SUBDIVISIONS = 4  # of each bin, for the distribution function that a refit inverts
 
 
@@ -239,6 +240,16 @@ class Spline(Proposal):
         """With tails that thin out gradually. At a cliff, the target's own tail becomes a spike of weight."""
         log_slopes = -_limit_fall(-self.log_slopes, outer_share=1 / 6, max_fall=3.1 * self._step)
         return dataclasses.replace(self, log_slopes=log_slopes)
+
+    def with_power_tails(self, exponents: Array) -> Self:
+        """With tails at least as heavy as x⁻ᵃ at a finite bound, which takes the slope 1 / √(1 − a).
+
+        `exponents` has a row for the lower bounds and one for the upper. Where it is 0, nothing changes.
+        """
+        least = jnp.where(exponents > 0, -0.5 * jnp.log1p(-exponents), -jnp.inf)[:, :, None]
+        places = (np.arange(self._num_bins) + 0.5) * self._step - _REACH
+        floor = jnp.where(np.abs(places) > _TAIL, jnp.where(places < 0, least[0], least[1]), -jnp.inf)
+        return dataclasses.replace(self, log_slopes=jnp.maximum(self.log_slopes, floor))
 
 
 def _reweighted_normal(edges: np.ndarray, log_factors: Array, counts: Array) -> Array:

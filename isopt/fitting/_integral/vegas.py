@@ -14,6 +14,7 @@ from isopt._core.pytrees import finite_or
 from isopt._core.report import Info
 from isopt._core.scalars import Scalar
 from isopt._sampling.source import MIN_DRAWS
+from isopt.fitting._integral.corner import CornerProbe
 from isopt.fitting._integral.parts import Explored, as_blend, padded, rounds_allowed
 from isopt.fitting._integral.problem import Batch, Integral, needed_note
 from isopt.fitting._stage import Budget, Problem, State
@@ -43,8 +44,8 @@ def _tally(spline: Spline, u: Array, batch: Batch) -> tuple[Tally, Array]:
 
 
 @compiled(is_brief=always)
-def _refit(spline: Spline, tally: Tally, damping: float) -> Spline:
-    return spline.refitted(tally, damping).without_cliffs()
+def _refit(spline: Spline, tally: Tally, damping: float, exponents: Array) -> Spline:
+    return spline.refitted(tally, damping).without_cliffs().with_power_tails(exponents)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +53,8 @@ class Vegas:
     """Fit a product of smooth densities, q = Π qⱼ(xⱼ), to |f|. For `integrate`, after a `Survey`.
 
     The variance is least where each qⱼ ∝ √(∫ f² / Πᵢ≠ⱼ qᵢ dx₋ⱼ). Each round draws a batch and takes one
-    step toward that fixed point, as `isopt.proposals.vegas` does.
+    step toward that fixed point, as `isopt.proposals.vegas` does. A singularity at a corner is probed
+    first, and sets the least weight of the tails that lead there.
 
     Attributes:
         num_bins: Pieces of each axis's spline.
@@ -78,6 +80,7 @@ class Vegas:
     min_exponent: float = 0.9
     max_stalls: int = 2
     flat_share: float = 1 / 128
+    _probe: CornerProbe = dataclasses.field(default=CornerProbe(), repr=False)
 
     def prepare(self, problem: Problem, state: State, budget: Budget) -> State:
         problem = Integral.of(problem, self)
@@ -90,13 +93,15 @@ class Vegas:
         problem._show("fitting the axes", budget)
         survey = needed_note(state, "survey", self, "Survey")
         size = max(int(self.batch_share * survey.size) // MIN_DRAWS, 1) * MIN_DRAWS
-        max_rounds = rounds_allowed(budget, size, self.share, self.rounds)
+        exponents = self._probe(problem, survey)
+        probes = self._probe.cost(problem.dim)
+        max_rounds = rounds_allowed(budget.spend(probes), size, self.share, self.rounds)
 
         def goes_on(last: _Iteration) -> Scalar:
             return (last.rounds < max_rounds) & (last.stalls < self.max_stalls)
 
         def one_round(last: _Iteration) -> _Iteration:
-            spline = _refit(last.spline, last.tally, self.damping)
+            spline = _refit(last.spline, last.tally, self.damping, exponents)
             u, batch = problem.draw(subkey(key, last.rounds), spline, size)
             tally, variance = scalars.read(_tally(spline, u, batch))
             is_stalled = (variance > self.progress * last.least_variance) & (
@@ -121,6 +126,5 @@ class Vegas:
         blend = dataclasses.replace(blend, spline=last.spline, logits=logits)
         explored = Explored(last.batch, scalars.real(np.array([0, size]) * (last.rounds > 0)))
         state = state.replace(proposal=blend, variance=last.least_variance).note(vegas=explored)
-        return state, Info(
-            "VEGAS", last.rounds * size, {"rounds": last.rounds, "variance": last.least_variance}
-        )
+        findings = {"rounds": last.rounds, "variance": last.least_variance}
+        return state, Info("VEGAS", probes + last.rounds * size, findings)
