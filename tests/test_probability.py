@@ -187,6 +187,18 @@ def test_no_region_is_lost_on_a_small_budget():
         assert_right(result, 0.028233, stderr_below=0.003)
 
 
+def test_a_sweep_finds_a_small_region_that_the_score_leads_to_only_from_nearby():
+    def score(x):
+        return jnp.maximum(0.5 * (-x[0] - 5), 1 - (x[0] - 5) ** 2 - (x[1:3] ** 2).sum())
+
+    options = {"init": np.zeros(30), "method": "form", "rtol": 0.5, "max_evaluations": 10_000}
+    with warnings.catch_warnings(action="ignore", category=isopt.ReliabilityWarning):
+        results = [isopt.probability(jax.random.key(seed), score, **options) for seed in range(20)]
+    for result in results:
+        np.testing.assert_allclose(result.details["reliability_indices"][:2], [4, 5], atol=0.1)
+        assert result.num_evaluations <= 10_000
+
+
 def test_rays_find_the_design_point_of_a_two_valued_score(key):
     normal_vector = np.array([4.0, 2, 2, 1, 0]) / 5
     options = {"init": np.zeros(5), "method": fitting.RaySearch(), "max_evaluations": 20_000}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from isopt._core.control import compiled
+from isopt._core.control import compiled, when
 from isopt._core.keys import subkey
 from isopt._core.pytrees import finite_or, matmul, safe_divide, select
 from isopt._core.report import FitReport, Info
@@ -19,6 +19,15 @@ from isopt.fitting._rare.problem import EventProblem, as_event
 from isopt.fitting._rare.regions import FAR, Places, Regions
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import normal_quantile
+
+_MAX_COMPARED = 128  # points that another's score is ranked among
+
+
+class Starts(NamedTuple):
+    """Scattered points, from which a wave chooses."""
+
+    u: Array
+    scores: Array  # NaN where it was not evaluated
 
 
 class Wave(NamedTuple):
@@ -80,8 +89,12 @@ class WaveSearch:
         """In each wave. 0 if the search would cost too much, or is of no use."""
         raise NotImplementedError
 
+    def _sweep_size(self, problem: EventProblem, total: int) -> int:
+        """The further starts that a wave chooses from if it would be the last."""
+        return 0
+
     def _wave(
-        self, problem: EventProblem, known: Places, starts: Array, count: int, max_steps: Array
+        self, problem: EventProblem, known: Places, starts: Starts, count: int, max_steps: Array
     ) -> Wave:
         raise NotImplementedError
 
@@ -95,8 +108,9 @@ class WaveSearch:
         problem._show("finding regions", budget)
         known = Regions.known(problem, state)
         patience = int(np.clip(budget.total // 24 // self._costs(problem).typical, *self.patience))
+        sweep = self._sweep_size(problem, budget.total)
         funds = budget.share(self.share).left
-        regions, spent, findings = self._search(key, problem, known, funds, count, patience)
+        regions, spent, findings = self._search(key, problem, known, funds, count, patience, sweep)
         first = first_order(regions, problem.bulk)
         defence = Defence()
         proposal = defence.around(
@@ -105,13 +119,22 @@ class WaveSearch:
         state = state.replace(proposal=as_patches(proposal)).note(regions=regions, mixture=first.half_spaces)
         return state, Info(self._name(), spent, findings)
 
-    @compiled("self", "count", "patience", is_brief=_is_brief, is_trivial=_is_trivial)
+    @compiled("self", "count", "patience", "sweep", is_brief=_is_brief, is_trivial=_is_trivial)
     def _search(
-        self, key: Array, problem: EventProblem, known: Regions, funds: Scalar, count: int, patience: int
+        self,
+        key: Array,
+        problem: EventProblem,
+        known: Regions,
+        funds: Scalar,
+        count: int,
+        patience: int,
+        sweep: int,
     ) -> tuple[Regions, Array, dict[str, Array]]:
         costs = self._costs(problem)
         start_cost = float(count * costs.start)
         step_cost = float(count * costs.step)
+        if sweep:
+            patience = max(patience, count + 1)  # so that only a fruitless wave is followed by a sweep
         max_waves = 5 + (3 * problem.max_regions + patience) // count
 
         def can_afford_wave(spent: Array) -> Array:
@@ -119,11 +142,13 @@ class WaveSearch:
 
         def add_wave(search: _Search) -> _Search:
             before = search.regions.design_points
-            starts = self._scattered(subkey(key, search.waves), before, count * costs.start)
-            wave = self._wave(
-                problem, before, starts, count, (funds - search.spent - start_cost) // step_cost
-            )
-            spent = search.spent + start_cost + wave.steps * step_cost
+            is_last = search.fruitless + count >= patience
+            sweeps = is_last & before.is_used[0] & can_afford_wave(search.spent + sweep)
+            u = self._scattered(subkey(key, search.waves), before, count * costs.start + sweep)
+            starts = _scored(problem, u, sweep, sweeps)
+            spent = search.spent + start_cost + sweeps * float(sweep)
+            wave = self._wave(problem, before, starts, count, (funds - spent) // step_cost)
+            spent += wave.steps * step_cost
             regions = self._merged(search.regions, wave)
             has_grown = _has_grown(before, regions.design_points)
             # If the budget cuts a fruitful search short, its last finds stand for those that it never made.
@@ -179,6 +204,15 @@ class WaveSearch:
         return Places(points, distances).part(jnp.argsort(distances))
 
 
+def _scored(problem: EventProblem, u: Array, sweep: int, sweeps: Array) -> Starts:
+    """The last `sweep` points are evaluated only if the wave `sweeps`."""
+    scores = problem.scores(u[:, : u.shape[1] - sweep])
+    if sweep:
+        further = when(sweeps, lambda: problem.scores(u[:, -sweep:]), jnp.full(sweep, jnp.nan, scores.dtype))
+        scores = jnp.concatenate([scores, further])
+    return Starts(u, scores)
+
+
 def _has_grown(before: Places, after: Places) -> Array:
     """Whether a new region added 0.01% to the probability, or better points in old ones added 5%."""
     top = after.log_masses[0]
@@ -192,8 +226,9 @@ def _surprise(scores: Array, margins: Array) -> Array:
 
     A high score next to a known region leads only there. Ranks ignore how the score is scaled.
     """
-    scores = jnp.where(jnp.isnan(scores), -jnp.inf, jnp.minimum(scores, 0))
-    return ((scores < scores[:, None]) & (margins >= margins[:, None])).sum(1)
+    scores = jnp.minimum(scores, 0)
+    others = np.s_[:_MAX_COMPARED]
+    return ((scores[others] < scores[:, None]) & (margins[others] >= margins[:, None])).sum(1)
 
 
 class _Tangent(NamedTuple):
@@ -239,6 +274,9 @@ class DesignPointSearch(WaveSearch):
             none where those of one would cost an eighth.
         num_candidates: Scattered points for each walk. Half of the walks take those whose high score
             the known regions explain least.
+        sweep_share: Before it ends, the last wave chooses among further points for this share of the budget.
+            The score may lead to a small region only from near it, and a point costs less than a walk.
+        max_sweep: The most of those points.
         max_steps: Of a walk. Most need under eight, and one that zigzags in a corner never ends.
         max_step: The longest step, as a nearly flat score would send a walk arbitrarily far.
         max_setback: A step that ends this much farther from the event is cut to a quarter.
@@ -262,6 +300,8 @@ class DesignPointSearch(WaveSearch):
 
     max_walks: int = 64
     num_candidates: int = 4
+    sweep_share: float = 1 / 10
+    max_sweep: int = 2048
     max_steps: int = 16
     max_step: float = 8.0
     max_setback: float = 1.0
@@ -285,18 +325,21 @@ class DesignPointSearch(WaveSearch):
         in_memory = max(2**23 // (problem.dim * costs.step), 1)
         return power_of_two_within(min(self.max_walks, affordable, in_memory))
 
+    def _sweep_size(self, problem: EventProblem, total: int) -> int:
+        return min(int(self.sweep_share * total), self.max_sweep, 2**21 // problem.dim)
+
     def _wave(
-        self, problem: EventProblem, known: Places, starts: Array, count: int, max_steps: Array
+        self, problem: EventProblem, known: Places, starts: Starts, count: int, max_steps: Array
     ) -> Wave:
-        scores = problem.scores(starts)
+        u, scores = starts
         is_blind = np.arange(len(scores)) < count // 2  # these go whatever their score
-        merit = jnp.where(is_blind, len(scores) + 1, _surprise(scores, known.margin(starts)))
+        merit = jnp.where(is_blind, len(scores) + 1, _surprise(scores, known.margin(u)))
         chosen = jax.lax.top_k(merit.astype(jnp.float32), count)[1]
-        end = self._walk(problem, known, starts[:, chosen], jnp.minimum(max_steps, self.max_steps))
+        end = self._walk(problem, known, u[:, chosen], jnp.minimum(max_steps, self.max_steps))
         # A walk that ran out of steps still serves if it is near enough for a unit normal to cover the rest.
         has_arrived = (jnp.abs(end.base.gap) < 0.15) & ((end.base.drift**2).sum(0) < 0.5)
         has_arrived &= (end.base.normal * end.u).sum(0) > 0  # or else it is where the origin's ray leaves
-        seen = jnp.hstack([starts, end.hit])
+        seen = jnp.hstack([u, end.hit])
         is_hit = jnp.concatenate([scores >= 0, ~jnp.isnan(end.hit[0])])
         return Wave(Places.of(end.u, has_arrived), Places.of(seen, is_hit), end.steps)
 

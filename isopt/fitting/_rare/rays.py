@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from isopt._core.pytrees import safe_divide
-from isopt.fitting._rare.design_points import Costs, Wave, WaveSearch, power_of_two_within
+from isopt.fitting._rare.design_points import Costs, Starts, Wave, WaveSearch, power_of_two_within
 from isopt.fitting._rare.problem import EventProblem
 from isopt.fitting._rare.regions import Places
 
@@ -86,12 +86,12 @@ class RaySearch(WaveSearch):
         return power_of_two_within(min(self.max_walks, affordable))
 
     def _wave(
-        self, problem: EventProblem, known: Places, starts: Array, count: int, max_steps: Array
+        self, problem: EventProblem, known: Places, starts: Starts, count: int, max_steps: Array
     ) -> Wave:
-        scores = problem.scores(starts)
+        u, scores = starts
         ordered = jnp.sort(scores)
         has_plateau = (ordered[1:] == ordered[:-1]).sum() >= self.min_ties
-        hits = Places.of(starts, scores >= 0).nearest(count)
+        hits = Places.of(u, scores >= 0).nearest(count)
         start = _Walk(jnp.int32(0), hits.points.T, hits.is_used & has_plateau, jnp.zeros(count, bool))
 
         def goes_on(walk: _Walk) -> Array:
