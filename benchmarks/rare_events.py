@@ -1,7 +1,12 @@
-"""Rare events at 100,000 evaluations: isopt beside OpenTURNS' cross-entropy and subset sampling.
+"""Rare events on small budgets: isopt beside three methods of OpenTURNS.
 
-OpenTURNS gets each limit state as a vectorised NumPy function. --shapes runs isopt alone on harder events.
+All get the same vectorised NumPy function, whose calls are counted. OpenTURNS' multilevel methods cannot
+be held to a budget, so their steps are sized for the number that each event takes.
+--shapes runs isopt alone on harder events, written in JAX, at 100,000 evaluations.
 """
+
+import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +17,8 @@ from scipy.stats import norm
 
 import isopt
 
-BUDGET = 100_000
+SHAPES_BUDGET = 100_000
+PEERS = "FORM-IS", "cross-entropy", "subset sampling"
 
 
 def average(g, limit=10):
@@ -54,70 +60,100 @@ SHAPES = {
 }
 
 
-def isopt_runner(problems, dim):
-    """One compiled program for all problems of a dimension."""
-    names = [name for name, problem in problems.items() if problem[0] == dim]
-
-    def score(x, index):
-        return jax.lax.switch(index, [lambda x, name=name: problems[name][1](jnp, x) for name in names], x)
-
-    def run(name, seed):
-        options = {"args": (names.index(name),), "rtol": 0.0, "max_evaluations": BUDGET}
-        result = isopt.probability(jax.random.key(seed), score, init=np.zeros(dim), **options)
-        return float(result.value), float(result.num_evaluations), bool(result.ok)
-
-    return run
+def counted_score(points, name, calls):
+    calls.append(len(points))
+    return CLASSIC[name][1](np, np.asarray(points).T)
 
 
-def openturns_runner(method):
+def with_isopt(name, budget, seed):
+    calls = []
+    result = isopt.probability(
+        jax.random.key(seed),
+        isopt.blackbox(counted_score, vectorized=True),
+        init=np.zeros(CLASSIC[name][0]),
+        args=(name, calls),
+        rtol=0.0,
+        max_evaluations=budget,
+    )
+    return float(result.value), sum(calls), bool(result.ok)
+
+
+def any_shape(x, index):
+    """One compiled program for all shapes of a dimension."""
+    scores = [score if dim == len(x) else lambda xp, x: x[0] for dim, score, _ in SHAPES.values()]
+    return jax.lax.switch(index, [functools.partial(score, jnp) for score in scores], x)
+
+
+def on_shape(name, budget, seed):
+    options = {"args": (list(SHAPES).index(name),), "rtol": 0.0, "max_evaluations": budget}
+    result = isopt.probability(jax.random.key(seed), any_shape, init=np.zeros(SHAPES[name][0]), **options)
+    return float(result.value), float(result.num_evaluations), bool(result.ok)
+
+
+def first_order_result(ot, event, dim):
+    """FORM's one design point. It starts beside the mean, where a symmetric score has no slope."""
+    solver = ot.AbdoRackwitz()
+    solver.setStartingPoint(np.full(dim, 0.01))
+    form = ot.FORM(solver, event)
+    form.run()
+    return form.getResult()
+
+
+def with_openturns(method, name, budget, seed):
     import openturns as ot
 
+    dim, _, truth = CLASSIC[name]
     ot.Log.Show(ot.Log.NONE)
+    ot.RandomGenerator.SetSeed(seed)
+    calls = []
+    model = ot.PythonFunction(dim, 1, func_sample=lambda x: counted_score(x, name, calls)[:, None])
+    output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(dim)))
+    event = ot.ThresholdEvent(output, ot.GreaterOrEqual(), 0.0)
+    if method == "FORM-IS":
+        algorithm = ot.PostAnalyticalImportanceSampling(first_order_result(ot, event, dim))
+        draws = budget - sum(calls)
+    elif method == "cross-entropy":
+        algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.1)
+        draws = budget / 5
+    else:
+        algorithm = ot.SubsetSampling(event)
+        algorithm.setConditionalProbability(0.1)
+        draws = budget / np.ceil(-np.log10(truth))
+    algorithm.setBlockSize(10)
+    algorithm.setMaximumOuterSampling(int(draws / 10))
+    algorithm.setMaximumCoefficientOfVariation(0.0)
+    algorithm.run()
+    return algorithm.getResult().getProbabilityEstimate(), sum(calls), None
 
-    def run(name, seed):
-        dim, score, truth = CLASSIC[name]
-        ot.RandomGenerator.SetSeed(seed)
-        model = ot.PythonFunction(dim, 1, func_sample=lambda x: score(np, np.asarray(x).T)[:, None])
-        output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(dim)))
-        event = ot.ThresholdEvent(output, ot.GreaterOrEqual(), 0.0)
-        if method == "subset sampling":
-            algorithm, steps = ot.SubsetSampling(event), np.ceil(-np.log10(truth))
-            algorithm.setConditionalProbability(0.1)
-        else:
-            algorithm, steps = ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.1), 5
-        algorithm.setBlockSize(1000)
-        algorithm.setMaximumOuterSampling(int(BUDGET / steps / 1000))
-        algorithm.run()
-        return algorithm.getResult().getProbabilityEstimate(), model.getEvaluationCallsNumber(), None
 
-    return run
-
-
-def measure(name, problem, method, run, seeds):
-    results, seconds = zip(*(timed(run, name, seed) for seed in range(seeds)), strict=True)
+def measure(run, truth, seeds):
+    results, seconds = zip(*(timed(run, seed) for seed in range(seeds)), strict=True)
     values, evaluations, oks = zip(*results, strict=True)
-    rmse = 100 * np.sqrt(np.mean((np.array(values) / problem[2] - 1) ** 2))
+    rmse = 100 * np.sqrt(np.mean((np.array(values) / truth - 1) ** 2))
     ok = "" if oks[0] is None else f"{sum(oks)}/{seeds}"
-    return name, problem[0], method, rmse, np.mean(evaluations), ok, seconds[0], np.median(seconds[1:])
+    return rmse, np.mean(evaluations), ok, seconds[0], np.median(seconds[1:])
 
 
 def main():
     arguments = parser(__doc__)
+    arguments.add_argument("--budgets", type=int, nargs="+", default=[2_000, 10_000])
     arguments.add_argument("--shapes", action="store_true")
     arguments.add_argument("--seeds", type=int, default=10)
     options = arguments.parse_args()
-    problems = SHAPES if options.shapes else CLASSIC
-    runners = {dim: isopt_runner(problems, dim) for dim in (2, 50)}
-    peers = [] if options.shapes else ["cross-entropy", "subset sampling"]
+    if options.shapes:
+        problems, budgets, methods = SHAPES, [SHAPES_BUDGET], {"isopt": on_shape}
+    else:
+        peers = {f"OpenTURNS {method}": functools.partial(with_openturns, method) for method in PEERS}
+        problems, budgets, methods = CLASSIC, options.budgets, {"isopt": with_isopt} | peers
+    cases = list(itertools.product(budgets, problems))
+    cases, seeds = (cases[:1], 2) if options.quick else (cases, options.seeds)
 
     def rows():
-        for name, problem in list(problems.items())[: 1 if options.quick else None]:
-            seeds = 2 if options.quick else options.seeds
-            yield measure(name, problem, "isopt", runners[problem[0]], seeds)
-            for method in peers:
-                yield measure(name, problem, f"OpenTURNS {method}", openturns_runner(method), seeds)
+        for (budget, name), (method, run) in itertools.product(cases, methods.items()):
+            dim, _, truth = problems[name]
+            yield name, dim, budget, method, *measure(functools.partial(run, name, budget), truth, seeds)
 
-    header = ["event", "dim", "method", "RMSE, %", "evaluations", "ok", "first call, s", "later calls, s"]
+    header = ["event", "dim", "budget", "method", "RMSE, %", "calls", "ok", "first run, s", "later runs, s"]
     print_table(header, rows())
 
 
