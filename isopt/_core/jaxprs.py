@@ -9,7 +9,8 @@ import jax.numpy as jnp
 
 _STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "argmax", "argmin", "sort"}
 _SPECIAL = {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "pow", "lgamma", "erf", "erfc"}
-_SPECIAL_WORK, _CALLBACK_WORK, _UNKNOWN_TRIPS = 6, 50_000, 30
+CALLBACK_WORK = 50_000
+_SPECIAL_WORK, _UNKNOWN_TRIPS = 6, 30
 
 
 def _size(var: Any) -> int:
@@ -79,7 +80,7 @@ def work(jaxpr: Any, depends: Sequence[bool] | None = None) -> float:
             contracted = equation.params["dimension_numbers"][0][0]
             total += size * (1 + math.prod(equation.invars[0].aval.shape[i] for i in contracted) / 4)
         elif "callback" in name:
-            total += _CALLBACK_WORK
+            total += CALLBACK_WORK
         else:
             total += size * (_SPECIAL_WORK if name in _SPECIAL else 1)
     return total

@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 
 from isopt._core.function import Function
+from isopt._core.jaxprs import CALLBACK_WORK
 from isopt._core.pytrees import pytree, real_dtype
 from isopt._core.scalars import Scalar
 from isopt.fitting._stage import Problem
-from isopt.fitting._target import Target
 from isopt.proposals._base import standard_normal
 from isopt.proposals._charted import Chart
 from isopt.proposals._patches import Table
@@ -35,9 +35,9 @@ class EventProblem(Problem):
 
     @property
     def is_cheap(self) -> bool:
-        """Whether a fit runs in less time than it compiles."""
+        """Whether each function costs less than a call to Python. A fit then compiles longer than it runs."""
         functions = [function for function in (self.density, self.score) if function is not None]
-        return all(Target(function, None).is_cheap for function in functions)
+        return all(function.program.work < CALLBACK_WORK for function in functions)
 
     def scores(self, u: Array) -> Array:
         if self.score is None:
