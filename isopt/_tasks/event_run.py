@@ -46,6 +46,7 @@ class Settings:
         z_share: The most for the estimate of its Z.
         event_share: Of what they leave, the most for the fit to the event.
         negligible: A NaN score is no error at a weight this small, relative to the mean.
+        margin: The run aims at this share of the tolerance, which leaves room for the audits.
         control: For a dear score.
     """
 
@@ -61,6 +62,7 @@ class Settings:
     z_share: float = 1 / 6
     event_share: float = 0.6
     negligible: float = 1e-4
+    margin: float = 0.98
     control: ControlVariate = dataclasses.field(default_factory=ControlVariate)
 
 
@@ -199,7 +201,7 @@ def solve(
     spent = 0 if given is not None and whole is None else budget.spend(withheld).spent
     share = 1 if bulk is None else 0.8  # so that one chunk fits in what is left
     integrand = Restricted(weighted, scalars.real(negligible))
-    event, draws = _run(subkey(key, 3), proposal, integrand, rtol, spent, share, settings)
+    event, draws = _run(subkey(key, 3), proposal, integrand, settings.margin * rtol, spent, share, settings)
 
     # A cheap score is better evaluated than imitated, and a user's density would cost evaluations.
     control = settings.control

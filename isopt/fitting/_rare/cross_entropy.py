@@ -83,6 +83,7 @@ class CrossEntropy:
             rounds that the budget allows, the limit doubles in each.
         max_weight: A point whose weight under the fit is more than this many times the mean is not covered.
         plane_tolerance: A draw this close to a design point's tangent plane may lie on either side of it.
+        ample_budget: With less, or with a dear score, the fit is rough and gets wider defences.
 
     Examples:
         >>> import jax, isopt
@@ -110,6 +111,7 @@ class CrossEntropy:
     max_fall: float = 1.2
     max_weight: float = 20.0
     plane_tolerance: float = 0.05
+    ample_budget: int = 20_000
     _selection: MixtureSelection = dataclasses.field(default=MixtureSelection(), repr=False)
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, Info]:
@@ -120,7 +122,7 @@ class CrossEntropy:
         is_normal = scalars.flag(event.is_normal)
         regions = Regions.known(event, state)
         first = first_order(regions, event.bulk)
-        defence = Defence() if event.is_cheap else FOR_FEW_DRAWS
+        defence = Defence() if event.is_cheap and budget.total >= self.ample_budget else FOR_FEW_DRAWS
 
         def one_round(last: _Ascent) -> _Ascent:
             event._show("raising the level", budget.spend(size * last.rounds))

@@ -126,7 +126,7 @@ class Defence:
         return joined.with_logits(as_logits(jnp.concatenate(weights))).packed()
 
 
-# A dear score leaves few draws, so the fit is rough. A surrogate wins back what the wider layers cost.
+# A fit to few draws is rough. Where the score is dear, a surrogate wins back what the wider layers cost.
 FOR_FEW_DRAWS = Defence(layers=(0.45, 0.3, 0.25), final=Shares(anchors=0.04, strays=0.04, wide=0.06))
 
 
