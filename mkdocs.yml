@@ -70,6 +70,7 @@ plugins:
             show_root_heading: true
             show_source: false
             separate_signature: true
+            inherited_members: [ok, message]
             merge_init_into_class: true
             summary: {functions: true, classes: true}
             docstring_options: {returns_multiple_items: false, returns_named_value: false}

@@ -22,7 +22,7 @@ from isopt._core.entry import public
 from isopt._core.function import Function, stage_scalar
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, pytree
-from isopt._core.status import Status, describe, first_failure, warn_unless_ok
+from isopt._core.status import HasStatus, Status, first_failure, warn_unless_ok
 from isopt.objectives import Objective
 from isopt.proposals._base import Proposal, ProposalLike, trainable
 from isopt.proposals._foreign import as_given, as_proposal, with_parameters
@@ -36,13 +36,14 @@ class History(NamedTuple):
 
 
 @pytree
-class Adaptation:
+class Adaptation(HasStatus):
     """What `adapt` returns.
 
     Attributes:
         proposal: The adapted proposal, of the type that was given.
         history: `history.loss` and `history.ess`, with one entry for each step.
-        status: An `isopt.Status` code, judged on the last tenth of the steps.
+        status: An `isopt.Status` code: whether the last tenth of the steps had usable weights and a
+            finite loss.
         num_skipped: Steps that were skipped, because no draw had weight or the update was not finite.
     """
 
@@ -50,16 +51,6 @@ class Adaptation:
     history: History
     status: Array
     num_skipped: Array
-
-    @property
-    def ok(self) -> Array:
-        """Whether the last steps had usable weights and a finite loss."""
-        return self.status == Status.OK.value
-
-    @property
-    def message(self) -> str:
-        """The cause of the status, and a remedy. Not available under `jit`."""
-        return describe(self.status)
 
 
 @functools.lru_cache(maxsize=32)

@@ -17,7 +17,7 @@ from isopt._core.entry import public
 from isopt._core.pytrees import PyTree, pytree
 from isopt._core.report import FitReport
 from isopt._core.scalars import read
-from isopt._core.status import Status, describe, warn_unless_ok
+from isopt._core.status import HasStatus, Status, warn_unless_ok
 
 _MAX_TABLE_ROWS = 20
 
@@ -41,7 +41,7 @@ def rounded_to_error(value: Any, stderr: float) -> str:
 
 
 @pytree
-class Estimate:
+class Estimate(HasStatus):
     """A value with its standard error, and whether that error can be trusted.
 
     A pytree that prints as a table. A field that does not apply is `None`.
@@ -85,16 +85,6 @@ class Estimate:
     num_invalid: Array | None = None
     details: dict[str, Any] | None = None
     fit_report: FitReport | None = None
-
-    @property
-    def ok(self) -> Array:
-        """Whether every `value ± stderr` can be trusted."""
-        return self.status == Status.OK.value
-
-    @property
-    def message(self) -> str:
-        """The cause of the status, and a remedy. Not available under `jit`."""
-        return describe(self.status)
 
     @public
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:

@@ -241,6 +241,22 @@ def describe(status: Any) -> str:
     return "\n".join(f"{n} of {codes.size}: {Status(int(code)).message}" for code, n in counts)
 
 
+class HasStatus:
+    """What every result reads from its `status`."""
+
+    status: Any
+
+    @property
+    def ok(self) -> Array:
+        """Whether the status is `Status.OK`, so that the numbers and their errors can be trusted."""
+        return self.status == Status.OK.value
+
+    @property
+    def message(self) -> str:
+        """The cause of the status, and a remedy. Not available under `jit`."""
+        return describe(self.status)
+
+
 _is_muted = contextvars.ContextVar("is_muted", default=False)
 
 

@@ -15,7 +15,8 @@ from isopt._core.entry import public
 from isopt._core.pytrees import PyTree, pytree, static, take
 from isopt._core.report import FitReport
 from isopt._core.result import Estimate, rounded_to_error
-from isopt._core.status import Status, describe, muted_statuses
+from isopt._core.status import HasStatus, Status, describe, muted_statuses
+from isopt._reuse.tables import table
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.named import columns, coordinate_names
 from isopt._sampling.tally import NO_MEAN, NO_VARIANCE
@@ -33,7 +34,7 @@ _QUANTILE_BATCHES = 16
 
 
 @pytree
-class Posterior:
+class Posterior(HasStatus):
     """A posterior by site, with its evidence and the Monte Carlo error of each number.
 
     A pytree that prints as a table. A parameter with no variance has an infinite `sd` and `mcse`. If it has
@@ -74,11 +75,6 @@ class Posterior:
     dof: Array
     fit_report: FitReport
     timed_out: bool = static(default=False)
-
-    @property
-    def ok(self) -> Array:
-        """Whether the errors can be trusted."""
-        return self.status == Status.OK.value
 
     @property
     def message(self) -> str:
@@ -160,11 +156,10 @@ class Posterior:
         if np.ndim(self.status):
             return f"Posteriors of batch shape {np.shape(self.status)}\n{self.message}"
         cells = [["", "mean", "mcse", "sd", *(f"{level:.0%}" for level in _LEVELS), ""], *self._rows()]
-        first, *widths, _ = (max(map(len, column)) for column in zip(*cells[:_MAX_ROWS], strict=True))
-        lines = [
-            "  ".join([name.ljust(first), *map(str.rjust, numbers, widths), mark]).rstrip()
-            for name, *numbers, mark in cells[:_MAX_ROWS]
-        ]
+        shown = cells[:_MAX_ROWS]
+        aligned = table([row[:-1] for row in shown])
+        width = len(aligned[0])
+        lines = [f"{line:{width}}  {row[-1]}".rstrip() for line, row in zip(aligned, shown, strict=True)]
         lines += ["(more sites)"] * (len(cells) > _MAX_ROWS)
         error = float(self.log_z_stderr)
         facts = [

@@ -8,7 +8,7 @@ import numpy as np
 from isopt._core.checks import require
 from isopt._core.entry import public
 from isopt._core.pytrees import pytree, static
-from isopt._core.status import Status, describe, warn_unless_ok
+from isopt._core.status import HasStatus, warn_unless_ok
 from isopt._reuse.tables import Numbers, is_printable, listed, table, verdict
 from isopt._weights.folds import reliable_k
 
@@ -21,7 +21,7 @@ def _has_older_arviz() -> bool:
 
 
 @pytree
-class Loo:
+class Loo(HasStatus):
     """What `loo` and `psis_loo` return: a pytree that prints as a table.
 
     Each vector has one entry for each observation. Sites follow each other in the order of their names,
@@ -60,16 +60,6 @@ class Loo:
     status: Numbers
     observations: Mapping[str, Numbers]
     num_draws: int = static()
-
-    @property
-    def ok(self) -> Numbers:
-        """Whether `elpd ± mcse` can be trusted."""
-        return self.status == Status.OK.value
-
-    @property
-    def message(self) -> str:
-        """The cause of the status, and a remedy. Not available under `jit`."""
-        return describe(self.status)
 
     @property
     def names(self) -> list[str]:
@@ -134,7 +124,7 @@ class Loo:
 
 
 @pytree
-class LooComparison:
+class LooComparison(HasStatus):
     """What `loo_compare` returns: a pytree that prints as a table. Each dict has an entry for each model.
 
     Attributes:
@@ -155,16 +145,6 @@ class LooComparison:
     def ranking(self) -> list[str]:
         """The models' names, the best first."""
         return sorted(self.elpd, key=lambda name: np.nan_to_num(-float(self.elpd[name]), nan=np.inf))
-
-    @property
-    def ok(self) -> Numbers:
-        """Whether every result was."""
-        return self.status == Status.OK.value
-
-    @property
-    def message(self) -> str:
-        """The cause of the status, and a remedy."""
-        return describe(self.status)
 
     def __repr__(self) -> str:
         if not is_printable(self, self.status):

@@ -16,7 +16,7 @@ from isopt._core.keys import subkey
 from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import PyTree, epsilon, pytree, static
-from isopt._core.status import Status, describe, muted_statuses, warn_unless_ok
+from isopt._core.status import HasStatus, Status, muted_statuses, warn_unless_ok
 from isopt._reuse.balance import Checked, check_posterior, check_sample
 from isopt._reuse.evaluate import evaluate, log_density_at, on_device, rounded, unravel
 from isopt._reuse.matching import MomentMatching, effective_share
@@ -36,7 +36,7 @@ _FRESH_DRAWS = 2**14  # from a refitted proposal
 
 
 @pytree
-class Reweighted:
+class Reweighted(HasStatus):
     """What `reweight` returns: a pytree that prints as a table. `loo` and `sensitivity` take it as draws.
 
     Attributes:
@@ -61,16 +61,6 @@ class Reweighted:
     pareto_k: Numbers
     status: Numbers
     repair: str = static()
-
-    @property
-    def ok(self) -> Numbers:
-        """Whether the weights, and so the estimates and their errors, can be trusted."""
-        return self.status == Status.OK.value
-
-    @property
-    def message(self) -> str:
-        """The cause of the status, and a remedy."""
-        return describe(self.status)
 
     def __repr__(self) -> str:
         if not is_printable(self, self.status):

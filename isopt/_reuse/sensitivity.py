@@ -14,7 +14,7 @@ from isopt._core.function import stage
 from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import PyTree, pytree, static
-from isopt._core.status import Status, describe, warn_unless_ok
+from isopt._core.status import HasStatus, Status, warn_unless_ok
 from isopt._core.tracing import make_jaxpr
 from isopt._reuse.balance import check_posterior
 from isopt._reuse.evaluate import WideFunction, evaluate, nan_as_zero, on_device, unravel
@@ -29,7 +29,7 @@ _HALF_THE_PRECISION = -0.25  # d log sd / dα, for a normal factor that supplies
 
 
 @pytree
-class Sensitivity:
+class Sensitivity(HasStatus):
     """What `sensitivity` returns: a pytree that prints as a table, with its findings in words.
 
     Each dict has an array for each latent and deterministic site.
@@ -41,7 +41,7 @@ class Sensitivity:
         likelihood_mcse: That of `likelihood`.
         conflict: Whether the prior and the likelihood pull the mean apart, each by over the threshold.
         prior_dominates: Whether the prior narrows the posterior more than the likelihood does.
-        status: An `isopt.Status` code, which judges the draws; `message` explains it.
+        status: An `isopt.Status` code, which judges the draws. A conflict is a finding, not a failure.
         prior_sites: The sites whose priors were raised to the power.
         likelihood_sites: Those that made up the likelihood.
         threshold: As given.
@@ -57,16 +57,6 @@ class Sensitivity:
     prior_sites: tuple[str, ...] = static()
     likelihood_sites: tuple[str, ...] = static()
     threshold: float = static()
-
-    @property
-    def ok(self) -> Numbers:
-        """Whether the numbers and their errors can be trusted. A conflict is a finding, not a failure."""
-        return self.status == Status.OK.value
-
-    @property
-    def message(self) -> str:
-        """The cause of the status, and a remedy."""
-        return describe(self.status)
 
     @property
     def findings(self) -> str:

@@ -13,7 +13,8 @@ from isopt._core.entry import public
 from isopt._core.invalid import clean
 from isopt._core.layout import Layout
 from isopt._core.pytrees import PyTree, pytree, safe_divide
-from isopt._core.status import Status, describe
+from isopt._core.status import HasStatus
+from isopt._reuse.tables import table
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.named import columns, coordinate_names, mapped
 from isopt._weights.estimators import norm, relative_weights, weighted_mean
@@ -22,7 +23,7 @@ _MAX_TABLE_ROWS = 40
 
 
 @pytree
-class Summary:
+class Summary(HasStatus):
     """What `summary` returns: a pytree that prints as a table.
 
     Attributes:
@@ -43,11 +44,6 @@ class Summary:
     ess: Array
     status: Array
 
-    @property
-    def ok(self) -> Array:
-        """Whether every `mean ± stderr` can be trusted."""
-        return self.status == Status.OK.value
-
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray) or not is_concrete(self) or np.ndim(self.status):
             return f"Summary(mean={self.mean!r}, sd={self.sd!r}, status={self.status!r})"
@@ -61,10 +57,9 @@ class Summary:
             narrowness = abs(row[0]) / row[2] if 0 < row[2] < abs(row[0]) < np.inf else 1
             digits = min(3 + int(np.ceil(np.log10(narrowness))), 16)
             cells.append([name, *(f"{x:.{2 if i == 1 else digits}g}" for i, x in enumerate(row))])
-        first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-        lines = ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells]
+        lines = table(cells)
         lines += [f"({len(names) - _MAX_TABLE_ROWS} more)"] * (len(names) > _MAX_TABLE_ROWS)
-        verdict = "ok" if self.ok else f"NOT OK: {describe(self.status)}"
+        verdict = "ok" if self.ok else f"NOT OK: {self.message}"
         return "\n".join([*lines, f"ESS {float(self.ess):,.0f}, {verdict}"])
 
 
