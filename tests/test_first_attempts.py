@@ -46,3 +46,11 @@ def test_tempering_crosses_plateaus_and_finite_stand_ins_for_zero(key):
             schedule=np.linspace(0, 1, 8),
         )
         assert_right(result, np.log((np.exp(inside) + 2 * np.exp(outside)) / 3), stderr_below=0.1)
+
+
+def test_a_whole_model_is_sent_to_posterior(key):
+    numpyro = pytest.importorskip("numpyro")
+    model = isopt.interop.from_numpyro(lambda: numpyro.sample("x", numpyro.distributions.Normal(np.zeros(2))))
+    assert repr(model) == "NumPyroModel with the latent shapes {'x': (2,)}"
+    with pytest.raises(ValueError, match=r"isopt.posterior\(key, m\)"):
+        isopt.estimate(key, model)

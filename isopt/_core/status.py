@@ -99,7 +99,8 @@ class Status(enum.IntEnum):
     UNREACHED_MASS = (
         13,
         "Some mass lies where the proposal almost never draws, as in the neck of a funnel or at the end of a "
-        "bent ridge, so the estimate is biased. Use isopt.posterior or method='annealed', or loosen tol.",
+        "bent ridge, so the estimate is biased. Use isopt.posterior or method='annealed'. If you did, "
+        "give each scale a prior that vanishes at 0.",
     )
     POOR_MIXING = (
         20,

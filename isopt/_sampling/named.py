@@ -23,9 +23,9 @@ def mapped(draws: Any, f: Callable[..., Any] | None = None, args: tuple[Any, ...
     """The draws of `f(x, *args)`, with their weights. `None` is the identity."""
     if not isinstance(draws, WeightedDraws):
         raise TypeError(
-            f"draws must be what isopt.sample returns, but got {type(draws).__name__}. For a result, use "
-            "isopt.sample(key, log_density, result.proposal, num_samples); for arrays, "
-            "isopt.WeightedDraws(points, log_weights)."
+            f"draws must be what isopt.sample returns, but got {type(draws).__name__}. For a Posterior, "
+            "use its .draws; for an Estimate, isopt.sample(key, log_density, result.proposal, num_samples); "
+            "for arrays, isopt.WeightedDraws(points, log_weights)."
         )
     parsed = draws._parsed(exact=True)
     log_weights = shifted(parsed.log_weights, parsed.offset) if parsed.offset else parsed.log_weights

@@ -42,7 +42,8 @@ class _Job:
         result = self.task(key, *self.inputs, **self.options, **own)
         if not isinstance(result, Estimate):
             raise TypeError(
-                f"task must return an Estimate, as isopt.estimate does, but returned {type(result).__name__}."
+                f"task must return an Estimate, as isopt.estimate does, but returned "
+                f"{type(result).__name__}. Call any other function in a Python loop."
             )
         return result if self.keep_proposals else dataclasses.replace(result, proposal=None)
 

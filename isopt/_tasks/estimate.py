@@ -120,6 +120,11 @@ def estimate(
         layout = given[0].layout
     elif init is not None:
         layout, start = as_start(init)
+    elif hasattr(log_density, "constrain"):
+        raise ValueError(
+            "A model m goes whole to isopt.posterior(key, m). Here give its parts: "
+            "isopt.estimate(key, m.log_density, m.constrain, init=m.init)."
+        )
     else:
         raise ValueError("Give init, the structure of a point (zeros will do), or else a proposal.")
     box = Box.of(layout, lower, upper)

@@ -95,6 +95,9 @@ class NumPyroModel:
     init: Values
     _values: Layout = static()
 
+    def __repr__(self) -> str:
+        return f"NumPyroModel with the latent shapes {jax.tree.map(np.shape, self.init)}"
+
     @public
     def unconstrain(self, draws: Mapping[str, ArrayLike]) -> Values:
         """Points from the model's own values, such as `mcmc.get_samples()`, for `isopt.evidence`.

@@ -81,6 +81,9 @@ class PyMCModel:
     _graphs: _Graphs = static()
     _values: Layout = static()
 
+    def __repr__(self) -> str:
+        return f"PyMCModel with the latent shapes {jax.tree.map(np.shape, self.init)}"
+
     @public
     def unconstrain(self, draws: PyTree) -> Values:
         """Points from the trace of `pm.sample`, or from a dict of the model's own values.
