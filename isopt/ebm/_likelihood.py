@@ -68,7 +68,7 @@ def maximum_likelihood(
         max_rounds: The most rounds.
 
     Returns:
-        An `Estimate` of θ. `stderr` is the Monte Carlo error: the distance to the exact maximiser.
+        An `Estimate` of θ. `stderr` is the Monte Carlo error, the distance to the exact maximiser.
         `details` holds "statistical_stderr" and the flat "covariance", from the observed information;
         "log_likelihood"; and "rounds". Both errors are infinite for a parameter that the data do not
         determine, and for all if there are over 256.
