@@ -61,7 +61,8 @@ class _Graph:
         if factor is None or not self.sources[id(factor)]:
             return AffineUse(None, None)  # type: ignore[arg-type]
         if var is not self.inputs[name]:
-            return AffineUse(None, None if factor.aval.shape else factor)  # type: ignore[arg-type]
+            is_one_number = factor.aval.size == 1 and factor.aval.ndim <= self.inputs[name].aval.ndim
+            return AffineUse(None, factor if is_one_number else None)  # type: ignore[arg-type]
         return AffineUse(self.partner(product, "add")[0], factor)
 
 

@@ -104,7 +104,7 @@ def posterior(
 ) -> Posterior:
     """The means, standard deviations and quantiles of a posterior π, and its log evidence, log Z = log ∫π.
 
-    It centres each effect of a NumPyro model as far as the data warrant, and fits a proposal q that draws
+    It centres each effect of a model as far as the data warrant, and fits a proposal q that draws
     the hyperparameters first. Then 64 independent groups of particles anneal along q^(1−β) π^β by
     Hamiltonian moves, and go on moving until the tolerance is met. With Ẑ_g a group's estimate of Z and
     x̄_g its average, the estimates are log mean(Ẑ_g) and Σ Ẑ_g x̄_g / Σ Ẑ_g. Every error comes from the

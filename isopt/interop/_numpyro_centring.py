@@ -1,45 +1,28 @@
-"""A NumPyro model in coordinates that centre each effect as far as its data warrant.
-
-At a site x = μ + σ t, whose μ or σ depends on other latents, the data act like one observation a with
-precision p. With r = pσ², the coordinate u is t, standardised given that observation:
-
-    t = (a − μ)/σ · r/(1 + r) + u/√(1 + r)
-
-So u is non-centred where r is small, as down a funnel's neck, and centred where r is large.
-The same holds for a site t of fixed law, from which the model itself computes x.
-"""
+"""A NumPyro model in the coordinates of `_effects`."""
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Collection
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from isopt._core import jaxprs
 from isopt._core.affine_uses import AffineUse, affine_uses
 from isopt._core.checks import require
-from isopt._core.pytrees import pytree, real_dtype, safe_divide, static
+from isopt._core.pytrees import pytree, static
 from isopt.fitting._density.centring import Effect, Observation
 from isopt.interop import _numpyro_sites as sites
+from isopt.interop._effects import Prior, blank_observations, effect_of, log_prior, site_value
 from isopt.interop._numpyro_sites import Site, Trace, Values
 
 if TYPE_CHECKING:
     from isopt.interop._numpyro import _Conditioned
 
 
-class _Prior(NamedTuple):
-    """A law of location and scale on the site's unconstrained coordinates."""
-
-    loc: Array
-    scale: Array
-    standard_log_density: Callable[[Array], Array]
-
-
-def _prior_of(site: Site) -> _Prior | None:
+def _prior_of(site: Site) -> Prior | None:
     """None for a site of another family, and for one that is masked or scaled."""
     dist = require("numpyro.distributions", "numpyro")
     wrappers = dist.ExpandedDistribution, dist.Independent
@@ -54,15 +37,7 @@ def _prior_of(site: Site) -> _Prior | None:
         standard = dist.StudentT(law.df, validate_args=False)
     else:
         return None
-    return _Prior(jnp.asarray(law.loc), jnp.asarray(law.scale), standard.log_prob)
-
-
-def _standardised(prior: _Prior, use: AffineUse, observation: Observation, u: Array) -> tuple[Array, Array]:
-    """t, and dt/du. It is never taken from x − μ, which cancels in the neck."""
-    loc, scale = use.shift + use.factor * prior.loc, use.factor * prior.scale
-    shrinkage = 1 / (1 + observation.precision * scale**2)
-    pull = (observation.value - loc) * observation.precision * scale
-    return pull * shrinkage + u * jnp.sqrt(shrinkage), jnp.sqrt(shrinkage)
+    return Prior(jnp.asarray(law.loc), jnp.asarray(law.scale), standard.log_prob)
 
 
 def _sorted_sites(conditioned: "_Conditioned", point: Values) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -116,10 +91,8 @@ class Recentred:
             prior = _prior_of(site)
             assert prior is not None
             observation = Observation(*(sites.entry_for(site, {name: part}) for part in observations[name]))
-            value = prior.loc + prior.scale * _standardised(prior, uses[name], observation, u)[0]
-            if nudges is None:
-                return value
-            return value + safe_divide(sites.entry_for(site, nudges), jnp.asarray(uses[name].factor))
+            nudge = None if nudges is None else sites.entry_for(site, nudges)
+            return site_value(prior, uses[name], observation, u, nudge)
 
         return self.conditioned.run(locate)
 
@@ -133,10 +106,8 @@ class Recentred:
         for name, use in uses.items():
             prior = _prior_of(trace[name])
             assert prior is not None
-            t, slope = _standardised(prior, use, observations[name], point[name])
-            total += (prior.standard_log_density(t) + jnp.log(slope)).sum()
-            scale = jnp.broadcast_to(jnp.abs(use.factor * prior.scale), t.shape)
-            effects[name] = Effect(latents[name].coordinates * use.factor + use.shift, scale)
+            total += log_prior(prior, use, observations[name], point[name])
+            effects[name] = effect_of(prior, use, latents[name].coordinates)
         return total, effects
 
     def constrain(self, point: Values, observations: dict[str, Observation]) -> Values:
@@ -148,5 +119,4 @@ def recentred(conditioned: "_Conditioned", point: Values) -> tuple[Recentred, di
     model = Recentred(conditioned, *_sorted_sites(conditioned, point))
     names = jax.eval_shape(model.uses, point).keys()
     model = dataclasses.replace(model, non_centred=tuple(name for name in model.non_centred if name in names))
-    zeros = {name: np.zeros(np.shape(point[name]), real_dtype()) for name in names}
-    return (model, {name: Observation(zero, zero) for name, zero in zeros.items()}) if names else None
+    return (model, blank_observations(point, names)) if names else None

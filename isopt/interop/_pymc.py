@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -21,6 +21,8 @@ from isopt._core.layout import Layout
 from isopt._core.precision import warn_if_rounded
 from isopt._core.pytrees import PyTree, pytree, real_dtype, static
 from isopt._reuse.model import Terms, Values, latent_values
+from isopt.fitting._density.centring import Observation
+from isopt.interop._pymc_centring import Recentred, Site, recentred, sites_of
 from isopt.interop._pytensor import Translated, without_compiler
 
 _TURN = 2 * math.pi
@@ -39,26 +41,29 @@ class _Graphs:
     log_terms: Translated
     own_values: Translated
     transformed_values: Translated
+    sites: tuple[Site, ...]
 
-    def _inputs(self, point: Mapping[str, ArrayLike]) -> list[Array]:
+    def inputs(self, point: Mapping[str, ArrayLike]) -> list[Array]:
         if missing := sorted(set(self.names) - set(point)):
             raise ValueError(f"The point must hold every free variable, but {missing} are missing.")
         arrays = {name: jnp.asarray(point[name], real_dtype()) for name in self.names}
         return [_TURN * (jax.nn.sigmoid(z) - 0.5) if name in self.angles else z for name, z in arrays.items()]
 
-    def terms(self, point: Mapping[str, ArrayLike]) -> Terms:
-        priors, observed, potentials, latent = self.log_terms(self._inputs(point))
+    def terms(self, point: Mapping[str, ArrayLike], *, without_priors: Collection[str] = ()) -> Terms:
+        priors, observed, potentials, with_jacobians = self.log_terms(self.inputs(point))
+        kept = (term for name, term in with_jacobians.items() if name not in without_priors)
+        latent = sum(kept, jnp.zeros(()))
         for z in (jnp.asarray(point[name]) for name in sorted(self.angles)):
             latent += (math.log(_TURN) + jax.nn.log_sigmoid(z) + jax.nn.log_sigmoid(-z)).sum()
         counts = {name: jnp.ones(term.shape, bool) for name, term in (observed | potentials).items()}
         counts |= {name: jnp.asarray(~is_incomplete) for name, is_incomplete in self.incomplete.items()}
         return Terms(priors, observed, potentials, counts, latent)
 
-    def log_density(self, point: Mapping[str, ArrayLike]) -> Array:
-        return self.terms(point).without(())
+    def log_density(self, point: Mapping[str, ArrayLike], *, without_priors: Collection[str] = ()) -> Array:
+        return self.terms(point, without_priors=without_priors).without(())
 
     def constrain(self, point: Mapping[str, ArrayLike]) -> Values:
-        return self.own_values(self._inputs(point))
+        return self.own_values(self.inputs(point))
 
     def unconstrain(self, values: Values) -> Values:
         point = self.transformed_values([values[name] for name in self.names])
@@ -94,17 +99,21 @@ class PyMCModel:
         unconstrain = functools.reduce(lambda fn, _: jax.vmap(fn), batch, self._graphs.unconstrain)
         return run_afresh(unconstrain, values)
 
+    def _recentred(self) -> tuple[Recentred, dict[str, Observation]] | None:
+        return recentred(self._graphs, self.init)
+
     def _terms(self, point: Values) -> Terms:
         return self._graphs.terms(point)
 
 
 def _log_terms(model: Any) -> Translated:
-    def by_name(variables: list[Any]) -> dict[str, Any]:
-        terms = model.logp(variables, jacobian=False, sum=False) if variables else []
+    def by_name(variables: list[Any], jacobian: bool = False) -> dict[str, Any]:
+        terms = model.logp(variables, jacobian=jacobian, sum=False) if variables else []
         return {variable.name: term for variable, term in zip(variables, terms, strict=True)}
 
     priors = {name: term.sum() for name, term in by_name(model.free_RVs).items()}
-    outputs = priors, by_name(model.observed_RVs), by_name(model.potentials), model.logp(model.free_RVs)
+    with_jacobians = {name: term.sum() for name, term in by_name(model.free_RVs, jacobian=True).items()}
+    outputs = priors, by_name(model.observed_RVs), by_name(model.potentials), with_jacobians
     return Translated(model.value_vars, outputs)
 
 
@@ -207,6 +216,7 @@ def from_pymc(model: Any = None) -> PyMCModel:
             log_terms=_log_terms(model),
             own_values=_own_values(model),
             transformed_values=_transformed_values(model),
+            sites=sites_of(model),
         )
         shapes = model.eval_rv_shapes()
     for array in graphs.log_terms.data:

@@ -39,7 +39,7 @@ def without_compiler() -> contextlib.AbstractContextManager[None]:
     return require("pytensor", "pymc").config.change_flags(cxx="")
 
 
-def _frozen(outputs: list[Any]) -> list[Any]:
+def frozen(outputs: list[Any]) -> list[Any]:
     """With the present values of the data, so that all shapes are known."""
     pytensor = require("pytensor", "pymc")
     inputs = pytensor.graph.graph_inputs(outputs)
@@ -78,7 +78,7 @@ class Translated:
         pytensor = require("pytensor", "pymc")
         self._translate = _translator()  # before the rewrites, which would import it themselves
         leaves, self._treedef = jax.tree.flatten(outputs)
-        self._graph = pytensor.graph.FunctionGraph(list(inputs), _frozen(leaves), clone=True)
+        self._graph = pytensor.graph.FunctionGraph(list(inputs), frozen(leaves), clone=True)
         constants = (var for var in self._graph.variables if isinstance(var, pytensor.graph.Constant))
         self.data = [constant.data for constant in constants]
         _drop_zero_sum_checks(self._graph)
