@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from conjugate import Regression
+from jax.flatten_util import ravel_pytree
 from scipy import integrate, optimize, special, stats
 from support import assert_within
 
@@ -215,3 +216,46 @@ def test_a_vector_with_a_missing_entry_informs_but_is_not_left_out():
     assert found.names == ["y_observed[0]", "y_observed[2]"]
     truth = np.array([log_z(y) - log_z(np.delete(y, row, 0)) for row in (0, 2)])
     assert_within(found.pointwise, truth, found.pointwise_mcse)
+
+
+def test_a_centred_hierarchy_is_right_with_weak_data_and_with_strong():
+    from two_levels import SCHOOL_EFFECTS, SCHOOL_ERRORS, two_levels_exact  # it needs NumPyro
+
+    for sigma in SCHOOL_ERRORS, SCHOOL_ERRORS / 100:
+        with pm.Model():
+            theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=8)
+            pm.Normal("y", theta, sigma, observed=SCHOOL_EFFECTS)
+            post = isopt.posterior(KEY, from_pymc())
+        exact = two_levels_exact(SCHOOL_EFFECTS, sigma)
+        assert post.ok and post.fit_report["centring"].findings["effects"] == 8
+        assert_within(post.mean, exact.mean, post.mcse)
+        assert_within(post.log_z, exact.log_z, post.log_z_stderr)
+
+
+def test_centring_is_a_change_of_variables_in_every_family():
+    with pm.Model() as pymc_model, warnings.catch_warnings(action="ignore"):
+        scale, spread = pm.HalfNormal("scale"), pm.Normal("spread", 1)
+        a = pm.StudentT("a", 4, scale * pm.Normal("z", shape=2)[[0, 1, 1]], sigma=spread)
+        b = pm.LogNormal("b", a / 9, pm.Data("width", 0.3))
+        c = pm.Laplace("c", pm.Uniform("bounded", 0, b[0]), 20)
+        pm.Normal("ordered", c, shape=2, transform=pm.distributions.transforms.ordered)
+        pm.Logistic("y", pm.Cauchy("d", c, b), scale, observed=[1, np.nan, 2])
+        model = from_pymc()
+    recentred, blank = model._recentred()
+    assert set(blank) == {"z", "a", "b", "c", "d", "y_unobserved"}
+    rng = np.random.default_rng(0)
+    observations = jax.tree.map(lambda zero: rng.uniform(size=zero.shape), blank)
+    zeros, unravel = ravel_pytree(model.init)
+
+    def own_point(u):
+        point = model._graphs.unconstrain(recentred.constrain(unravel(u), observations))
+        return ravel_pytree(point)[0]
+
+    u = rng.uniform(0.1, 1, zeros.size)
+    point, jacobian = jax.jit(lambda u: (own_point(u), jax.jacfwd(own_point)(u)))(u)
+    by_value = {pymc_model.rvs_to_values[pymc_model[name]].name: z for name, z in unravel(point).items()}
+    truth = pymc_model.compile_logp(mode="FAST_COMPILE")(jax.tree.map(lambda z: np.array(z, float), by_value))
+    log_density = jax.jit(lambda point: recentred.effects(point, observations)[0])
+    assert log_density(unravel(u)) == pytest.approx(truth + np.linalg.slogdet(jacobian)[1], abs=1e-3)
+    assert log_density(unravel(u) | {"spread": -np.float32(1)}) == -np.inf
+    assert np.isfinite(log_density(unravel(u) | {"spread": np.float32(1e-30)}))  # x − μ is lost by then
