@@ -1,7 +1,8 @@
 """Rare events on small budgets: isopt beside three methods of OpenTURNS.
 
 All get the same vectorised NumPy function, whose calls are counted. OpenTURNS' multilevel methods cannot
-be held to a budget, so their steps are sized for the number that each event takes.
+be held to a budget, so their steps are sized for the number that each event takes. Their runs are
+"ok" unless they raise an error, which counts as an estimate of 0.
 --shapes runs isopt alone on harder events, written in JAX, at 100,000 evaluations.
 """
 
@@ -60,22 +61,25 @@ SHAPES = {
 }
 
 
-def counted_score(points, name, calls):
-    calls.append(len(points))
+CALLS = []  # the points in each call of the current run
+
+
+def counted_score(points, name):
+    CALLS.append(len(points))
     return CLASSIC[name][1](np, np.asarray(points).T)
 
 
 def with_isopt(name, budget, seed):
-    calls = []
+    CALLS.clear()
     result = isopt.probability(
         jax.random.key(seed),
         isopt.blackbox(counted_score, vectorized=True),
         init=np.zeros(CLASSIC[name][0]),
-        args=(name, calls),
+        args=(name,),
         rtol=0.0,
         max_evaluations=budget,
     )
-    return float(result.value), sum(calls), bool(result.ok)
+    return float(result.value), sum(CALLS), bool(result.ok)
 
 
 def any_shape(x, index):
@@ -105,13 +109,13 @@ def with_openturns(method, name, budget, seed):
     dim, _, truth = CLASSIC[name]
     ot.Log.Show(ot.Log.NONE)
     ot.RandomGenerator.SetSeed(seed)
-    calls = []
-    model = ot.PythonFunction(dim, 1, func_sample=lambda x: counted_score(x, name, calls)[:, None])
+    CALLS.clear()
+    model = ot.PythonFunction(dim, 1, func_sample=lambda x: counted_score(x, name)[:, None])
     output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(dim)))
     event = ot.ThresholdEvent(output, ot.GreaterOrEqual(), 0.0)
     if method == "FORM-IS":
         algorithm = ot.PostAnalyticalImportanceSampling(first_order_result(ot, event, dim))
-        draws = budget - sum(calls)
+        draws = budget - sum(CALLS)
     elif method == "cross-entropy":
         algorithm = ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.1)
         draws = budget / 5
@@ -122,16 +126,18 @@ def with_openturns(method, name, budget, seed):
     algorithm.setBlockSize(10)
     algorithm.setMaximumOuterSampling(int(draws / 10))
     algorithm.setMaximumCoefficientOfVariation(0.0)
-    algorithm.run()
-    return algorithm.getResult().getProbabilityEstimate(), sum(calls), None
+    try:
+        algorithm.run()
+    except RuntimeError:  # cross-entropy gives up if all its weights underflow
+        return 0.0, sum(CALLS), False
+    return algorithm.getResult().getProbabilityEstimate(), sum(CALLS), True
 
 
 def measure(run, truth, seeds):
     results, seconds = zip(*(timed(run, seed) for seed in range(seeds)), strict=True)
     values, evaluations, oks = zip(*results, strict=True)
     rmse = 100 * np.sqrt(np.mean((np.array(values) / truth - 1) ** 2))
-    ok = "" if oks[0] is None else f"{sum(oks)}/{seeds}"
-    return rmse, np.mean(evaluations), ok, seconds[0], np.median(seconds[1:])
+    return rmse, np.mean(evaluations), f"{sum(oks)}/{seeds}", seconds[0], np.median(seconds[1:])
 
 
 def main():

@@ -271,7 +271,7 @@ class DesignPointSearch(WaveSearch):
         resolution: Design points closer than this are one, since a unit normal covers both.
         patience: It ends after as many fruitless walks as cost a 24th of the budget, within these limits.
         max_walks: In a wave. Fewer are sent where eight steps of each would cost a 24th of the budget, and
-            none where those of one would cost an eighth.
+            none where those of one would cost a quarter.
         num_candidates: Scattered points for each walk. Half of the walks take those whose high score
             the known regions explain least.
         sweep_share: Before it ends, the last wave chooses among further points for this share of the budget.
@@ -321,7 +321,7 @@ class DesignPointSearch(WaveSearch):
 
     def _num_walks(self, problem: EventProblem, total: int) -> int:
         costs = self._costs(problem)
-        affordable = max(total // 24 // costs.typical, 8 * costs.typical <= total)
+        affordable = max(total // 24 // costs.typical, 4 * costs.typical <= total)
         in_memory = max(2**23 // (problem.dim * costs.step), 1)
         return power_of_two_within(min(self.max_walks, affordable, in_memory))
 
