@@ -27,7 +27,7 @@ from isopt.proposals._refit import Tally, log_factors, tally
 
 _REACH = 3.6  # the knots are evenly spaced in z, up to here
 _BEND = 0.25  # beyond them the map is a parabola, so that it outgrows any straight line
-_TAIL = 1.2  # beyond this z, a batch has few draws on several axes at once
+_TAIL = 0.5  # a power tail starts at this z. Farther out, it would leave a gap on the way to a corner.
 _SUBDIVISIONS = 4  # of each bin, for the distribution function that a refit inverts
 
 
