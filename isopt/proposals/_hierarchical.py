@@ -88,13 +88,15 @@ class Hierarchical(Proposal):
     """What `HierarchicalTransport` fits: a normal, bent along a few hyperparameters.
 
     Each part of the normal's `Partition` gets its own skew and tails. Then each hyperparameter is shifted and
-    scaled given the earlier ones, and each residual given them all.
+    scaled given the earlier ones, and each residual given them all. Linear terms come last. So down a neck,
+    where the scale vanishes, an effect can follow its mean exactly.
     """
 
     rate: Array  # of the hyperparameters, then of the residuals
     skew: Array
     among_hyper: Conditioner
     given_hyper: Conditioner
+    slopes: Array  # on the hyperparameters: their own below the diagonal, then the residuals'
     centre: Array = frozen()
     frame: Frame = frozen()  # with no shift, which would round the residuals
     partition: Partition = frozen()
@@ -110,6 +112,7 @@ class Hierarchical(Proposal):
             skew=jnp.zeros(count + dim),
             among_hyper=Conditioner.zero(count, hidden, count),
             given_hyper=Conditioner.zero(count, hidden, dim),
+            slopes=jnp.zeros((count + dim, count)),
             centre=frame.shift,
             frame=centred,
             partition=Partition.of(centred, indices),
@@ -119,6 +122,14 @@ class Hierarchical(Proposal):
     def _given(self, hyper: Array) -> tuple[Array, Array]:
         shift, log_scale = self.given_hyper(hyper)
         return shift * self.partition.is_local, log_scale * self.partition.is_local
+
+    @property
+    def _mixing(self) -> Array:
+        count = self.slopes.shape[1]
+        return jnp.eye(count) + self.slopes[:count] * np.tri(count, k=-1, dtype=bool)
+
+    def _trend(self, hyper: Array) -> Array:
+        return matmul(self.slopes[len(hyper) :] * self.partition.is_local, hyper)
 
     def _base(self, u: Array) -> Array:
         return normal_quantile(u)
@@ -132,11 +143,11 @@ class Hierarchical(Proposal):
         hyper, local = jnp.split(parts, [len(hyper)])
 
         shift, log_scale = self.among_hyper.autoregressive()(hyper)
-        hyper = shift + jnp.exp(log_scale) * hyper
+        hyper = matmul(self._mixing, jnp.exp(log_scale) * (hyper + shift))
         log_det += log_scale.sum(0)
 
         shift, log_scale = self._given(hyper)
-        local = shift + jnp.exp(log_scale) * local
+        local = self._trend(hyper) + jnp.exp(log_scale) * (local + shift)
         log_det += log_scale.sum(0)
         x = self.centre[:, None] + self.partition.join(hyper, local)
         return x, standard_normal(base) - log_det - self.frame.log_det
@@ -144,14 +155,15 @@ class Hierarchical(Proposal):
     def _log_density(self, x: Array) -> Array:
         moved, local = self.partition.split(x - self.centre[:, None])
         shift, log_scale = self._given(moved)
-        local = (local - shift) * jnp.exp(-log_scale)
+        local = (local - self._trend(moved)) * jnp.exp(-log_scale) - shift
         log_det = log_scale.sum(0)
 
         among_hyper = self.among_hyper.autoregressive()
+        unmixed = jax.scipy.linalg.solve_triangular(self._mixing, moved, lower=True)
 
         def undo_one_more(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             shift, log_scale = among_hyper(state[0])
-            return (moved - shift) * jnp.exp(-log_scale), log_scale
+            return unmixed * jnp.exp(-log_scale) - shift, log_scale
 
         zeros = jnp.zeros_like(moved)
         hyper, log_scale = jax.lax.fori_loop(0, len(moved), undo_one_more, (zeros, zeros))
