@@ -55,6 +55,7 @@ class Tuning(NamedTuple):
     length: Scalar  # of a path
     betas: Scalar  # equally far apart in Λ = ∫ sd_β(V) dβ, and padded with ones
     lingered: Scalar  # moves at β = 1
+    acceptance: Scalar  # of the last
 
     def beta_at(self, fraction: Scalar) -> Scalar:
         """The β at this fraction of Λ."""
@@ -157,7 +158,9 @@ class Annealer:
         length = scalars.maximum(
             scalars.minimum(tuning.length * growth, step * self._max_steps), _QUARTER_TURN
         )
-        return tuning._replace(step=scalars.real(step), length=scalars.real(length))
+        return tuning._replace(
+            step=scalars.real(step), length=scalars.real(length), acceptance=outcome.acceptance
+        )
 
     def pilot(self, key: Array, effort: Effort) -> tuple[Rung, Tuning, Effort]:
         """An ascent that adapts as it goes, and then lingers at β = 1."""
@@ -185,7 +188,11 @@ class Annealer:
             )
 
         first = Tuning(
-            scalars.real(1), scalars.real(_QUARTER_TURN), scalars.real(places > 0), scalars.integer(0)
+            scalars.real(1),
+            scalars.real(_QUARTER_TURN),
+            scalars.real(places > 0),
+            scalars.integer(0),
+            scalars.real(0),
         )
         start = Rung.first(Particles.unborn(self.bridge.proposal, options.num_particles), options.num_groups)
         end, (tuning, effort) = climb(subkey(key, 1), start, (first, effort), visit, goes_on)

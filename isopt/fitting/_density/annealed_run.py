@@ -36,6 +36,7 @@ from isopt._sampling.source import Plan
 from isopt._sampling.tally import NO_VARIANCE, KeptDraws, Moments, Tally, kept_after, moments_of
 from isopt._sampling.tempering import Rung
 from isopt._weights.estimators import no_hit_error, with_rounding
+from isopt.fitting._density.missed_mass import MissedMass
 from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import Proposal
@@ -95,6 +96,9 @@ class AnnealedRun(AnnealingOptions):
         patience: Chains that yield under one effective draw each in so many moves are given up.
         remoteness: Divergent paths bound the mass that no move reaches. It is taken to lie so many standard
             deviations from the mean.
+        missed_mass: The audit for a neck that the moves cannot enter. Few paths try, so few diverge. It is
+            run at full length, since it starts only on a sign of trouble.
+        neck_acceptance: It runs if paths still diverge at a step so short that this share is accepted.
         num_kept: The moves whose draws are kept, for quantiles and derivatives.
         max_kept_numbers: Fewer are kept where they would hold more numbers than this, but at least four.
 
@@ -107,6 +111,8 @@ class AnnealedRun(AnnealingOptions):
     min_turnover: float = 2.0
     patience: int = 256
     remoteness: float = 2.0
+    missed_mass: MissedMass = MissedMass(min_rounds=MissedMass.max_rounds)  # noqa: RUF009
+    neck_acceptance: float = 0.95
     num_kept: int = 16
     max_kept_numbers: int = 2**24
 
@@ -114,17 +120,24 @@ class AnnealedRun(AnnealingOptions):
         problem = problem._as(DensityProblem, self, "fit and estimate")
         self._check(state.proposal, budget)
         # A fit that has failed is only looked at, in as few moves as there can be.
-        limit = scalars.real(scalars.where(state.status != 0, 0, budget.total))
+        limit = scalars.real(
+            scalars.where(state.status != 0, 0, budget.total - self.missed_mass.reserve(budget))
+        )
         bridge = Bridge(state.proposal, problem.target)
         annealer = Annealer(bridge, self, problem.tol, limit, problem.progress, problem.target.is_cheap)
         pilot, tuning, tuned = annealer.pilot(subkey(key, 0), Effort(budget.spent, scalars.real(0)))
         ascents = annealer.ascents(subkey(key, 1), pilot, tuning, tuned, problem.log_z_slack * problem.tol)
         chains, moments = self._linger(subkey(key, 2), problem, annealer, tuning, ascents)
         run = self._conclude(key, problem, state.proposal, ascents, chains, moments)
+        has_neck = (chains.divergent > 0) & (tuning.acceptance > self.neck_acceptance)
+        funds = scalars.real(has_neck * (budget.total - chains.effort.spent))
+        run = self._audit_neck(subkey(key, 3), problem, state.proposal, run, ascents.reach, moments, funds)
 
         share = effective_share(ascents.log_sums)
         rows = (
-            Info("tuning", tuned.spent - budget.spent, {"step": tuning.step, "path": tuning.length}),
+            Info(
+                "tuning", tuned.spent - budget.spent, {"step": tuning.step, "acceptance": tuning.acceptance}
+            ),
             Info(
                 "ascent",
                 ascents.effort.spent - tuned.spent,
@@ -204,6 +217,26 @@ class AnnealedRun(AnnealingOptions):
         unknown = Moments(*scalars.real(np.zeros((len(Moments._fields), problem.output.size))))
         first = chains, unknown, scalars.integer(self.num_kept)
         return repeat_while(lambda loop: loop[2] > 0, run_round, first)[:2]
+
+    def _audit_neck(
+        self,
+        key: Array,
+        problem: DensityProblem,
+        proposal: Proposal,
+        run: Annealed,
+        reach: Scalar,
+        moments: Moments,
+        funds: Scalar,
+    ) -> Annealed:
+        """With a bound on the mass whose weights exceed all that the ascents met."""
+        record = run.record._replace(reference=reach, mean=moments.mean)
+        audit, spent = self.missed_mass.audit(key, problem, proposal, run.result, record, funds)
+        is_judged = problem.output.unravel_errors(moments.error_share > 0)
+        bounds = jax.tree.map(lambda *leaves: scalars.where(*leaves, 0), is_judged, audit.bias.value)
+        audit = dataclasses.replace(audit, bias=Errors(bounds, audit.bias.log_z), evaluations=spent)
+        total = jax.device_put(scalars.read(run.result.num_evaluations) + spent)
+        result = dataclasses.replace(run.result, num_evaluations=total)
+        return run._replace(result=result, audits=(*run.audits, audit))
 
     def _conclude(
         self,
