@@ -55,7 +55,6 @@ class Tuning(NamedTuple):
     length: Scalar  # of a path
     betas: Scalar  # equally far apart in Λ = ∫ sd_β(V) dβ, and padded with ones
     lingered: Scalar  # moves at β = 1
-    acceptance: Scalar  # of the last
 
     def beta_at(self, fraction: Scalar) -> Scalar:
         """The β at this fraction of Λ."""
@@ -144,23 +143,22 @@ class Annealer:
         spent = effort.spent + scalars.maximum(stride.num_steps, 1) * self.options.num_particles
         return swarm, outcome, Effort(scalars.real(spent), effort.num_invalid + outcome.num_invalid)
 
-    def _tuned(self, tuning: Tuning, outcome: Outcome, has_arrived: Scalar) -> Tuning:
-        """One step of Robbins–Monro on the logs of the step and the length."""
+    def tuned(self, tuning: Tuning, rung: Rung, outcome: Outcome, gain: Scalar = 1.0) -> Tuning:
+        """After a move from this rung: one step of Robbins–Monro on the logs of the step and the length."""
         options = self.options
+        gain = gain * (self._stride(tuning, rung).num_steps > 0)  # a fresh draw says nothing of paths
+        has_arrived = rung.beta >= 1
         wanted = options.acceptance if self.bridge.target.has_gradient else 0.3
         change = 1.5 * (outcome.acceptance - wanted)
         # Paths diverge where the step is too long for the density, and the mass there goes unvisited.
         tolerable = scalars.maximum(options.divergent_share * self.tol, 0.2 / options.num_particles)
         caution = scalars.maximum(0.1 * (1 - outcome.divergent / tolerable), -0.5)
         change = scalars.where(has_arrived, scalars.minimum(change, caution), change)
-        step = scalars.clip(tuning.step * scalars.exp(change), 1e-4, _QUARTER_TURN)
-        growth = scalars.exp(has_arrived * (outcome.concordance - options.concordance))
-        length = scalars.maximum(
-            scalars.minimum(tuning.length * growth, step * self._max_steps), _QUARTER_TURN
-        )
-        return tuning._replace(
-            step=scalars.real(step), length=scalars.real(length), acceptance=outcome.acceptance
-        )
+        step = scalars.clip(tuning.step * scalars.exp(gain * change), 1e-4, _QUARTER_TURN)
+        growth = scalars.exp(gain * has_arrived * (outcome.concordance - options.concordance))
+        length = scalars.minimum(tuning.length * growth, step * self._max_steps)
+        length = scalars.maximum(length, _QUARTER_TURN)
+        return tuning._replace(step=scalars.real(step), length=scalars.real(length))
 
     def pilot(self, key: Array, effort: Effort) -> tuple[Rung, Tuning, Effort]:
         """An ascent that adapts as it goes, and then lingers at β = 1."""
@@ -174,8 +172,7 @@ class Annealer:
             report(self.progress, "tuning", effort.spent)
             swarm, outcome, effort = self.move(subkey(key, 0), rung, tuning, effort)
             has_arrived = rung.beta >= 1
-            is_path = self._stride(tuning, rung).num_steps > 0
-            tuning = when(is_path, lambda: self._tuned(tuning, outcome, has_arrived), tuning)
+            tuning = self.tuned(tuning, rung, outcome)
             adapts = ~has_arrived & (rung.visits + 1 < places[-1]) & self.can_afford(tuning, effort)
             beta = when(adapts, lambda: next_beta(rung.beta, swarm.tilt, options.pilot_kept), scalars.real(1))
             betas = scalars.where(places == rung.visits + 1, beta, tuning.betas)
@@ -188,11 +185,7 @@ class Annealer:
             )
 
         first = Tuning(
-            scalars.real(1),
-            scalars.real(_QUARTER_TURN),
-            scalars.real(places > 0),
-            scalars.integer(0),
-            scalars.real(0),
+            scalars.real(1), scalars.real(_QUARTER_TURN), scalars.real(places > 0), scalars.integer(0)
         )
         start = Rung.first(Particles.unborn(self.bridge.proposal, options.num_particles), options.num_groups)
         end, (tuning, effort) = climb(subkey(key, 1), start, (first, effort), visit, goes_on)

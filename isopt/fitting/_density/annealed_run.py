@@ -59,11 +59,13 @@ class _Chains(NamedTuple):
     """The particles after their ascent, as Markov chains on the target."""
 
     rung: Rung
+    tuning: Tuning
     tally: Tally
     kept: Array  # (slots, rows, chains): the points, and then the values of f if there is one
     length: Scalar
     divergent: Scalar  # the share of paths, summed over the moves
     beyond: Scalar  # likewise, the mean of (1 − largest weight that arrived / w)⁺
+    reach: Scalar  # the highest tilt so far
     effort: Effort
 
     @property
@@ -94,11 +96,13 @@ class AnnealedRun(AnnealingOptions):
         min_share: With a smaller share in the end, the groups give no error bar.
         min_turnover: The effective draws that each chain must yield, or it may not have left its start.
         patience: Chains that yield under one effective draw each in so many moves are given up.
+        late_gain: After the ascent the tuning goes on at this share of the pilot's pace, since chains find
+            stiff regions late. All chains share it, so one chain's own effect on its moves is slight.
         remoteness: Divergent paths bound the mass that no move reaches. It is taken to lie so many standard
             deviations from the mean.
         missed_mass: The audit for a neck that the moves cannot enter. Few paths try, so few diverge. It is
             run at full length, since it starts only on a sign of trouble.
-        neck_acceptance: It runs if paths still diverge at a step so short that this share is accepted.
+        neck_share: That sign: the share of paths that diverge. A neck may hide 20 times as much mass.
         num_kept: The moves whose draws are kept, for quantiles and derivatives.
         max_kept_numbers: Fewer are kept where they would hold more numbers than this, but at least four.
 
@@ -110,9 +114,10 @@ class AnnealedRun(AnnealingOptions):
     min_share: float = 0.25
     min_turnover: float = 2.0
     patience: int = 256
+    late_gain: float = 0.2
     remoteness: float = 2.0
     missed_mass: MissedMass = MissedMass(min_rounds=MissedMass.max_rounds)  # noqa: RUF009
-    neck_acceptance: float = 0.95
+    neck_share: float = 3e-4
     num_kept: int = 16
     max_kept_numbers: int = 2**24
 
@@ -129,15 +134,13 @@ class AnnealedRun(AnnealingOptions):
         ascents = annealer.ascents(subkey(key, 1), pilot, tuning, tuned, problem.log_z_slack * problem.tol)
         chains, moments = self._linger(subkey(key, 2), problem, annealer, tuning, ascents)
         run = self._conclude(key, problem, state.proposal, ascents, chains, moments)
-        has_neck = (chains.divergent > 0) & (tuning.acceptance > self.neck_acceptance)
+        has_neck = chains.divergent_share > self.neck_share
         funds = scalars.real(has_neck * (budget.total - chains.effort.spent))
-        run = self._audit_neck(subkey(key, 3), problem, state.proposal, run, ascents.reach, moments, funds)
+        run = self._audit_neck(subkey(key, 3), problem, state.proposal, run, chains.reach, moments, funds)
 
         share = effective_share(ascents.log_sums)
         rows = (
-            Info(
-                "tuning", tuned.spent - budget.spent, {"step": tuning.step, "acceptance": tuning.acceptance}
-            ),
+            Info("tuning", tuned.spent - budget.spent, {"step": tuning.step, "path": tuning.length}),
             Info(
                 "ascent",
                 ascents.effort.spent - tuned.spent,
@@ -147,7 +150,7 @@ class AnnealedRun(AnnealingOptions):
             Info(
                 "moves",
                 chains.effort.spent - ascents.effort.spent,
-                {"length": chains.length, "divergent": chains.divergent_share},
+                {"length": chains.length, "step": chains.tuning.step, "divergent": chains.divergent_share},
             ),
         )
         return state.replace(is_done=True).note(run=run), FitReport() + FitReport(rows)
@@ -178,20 +181,22 @@ class AnnealedRun(AnnealingOptions):
         shares = shares_of(ascents.last.log_z).repeat(self.group_size) / self.group_size
 
         def can_move(chains: _Chains) -> Scalar:
-            return (chains.length == 0) | (annealer.can_afford(tuning, chains.effort) & ~is_futile)
+            return (chains.length == 0) | (annealer.can_afford(chains.tuning, chains.effort) & ~is_futile)
 
         def move_once(chains: _Chains) -> _Chains:
-            swarm, outcome, effort = annealer.move(key, chains.rung, tuning, chains.effort)
+            swarm, outcome, effort = annealer.move(key, chains.rung, chains.tuning, chains.effort)
             tilt = scalars.maximum(scalars.read(swarm.tilt), -1e30)
             unmet = 1 - scalars.exp(scalars.minimum(ascents.reach - tilt, 0))
             tally, rows = _observe(problem, chains.tally, swarm)
             return _Chains(
                 rung=chains.rung._replace(swarm=swarm, visits=chains.rung.visits + 1),
+                tuning=annealer.tuned(chains.tuning, chains.rung, outcome, self.late_gain),
                 tally=tally,
                 kept=kept_after(chains.kept, rows, chains.length),
                 length=chains.length + 1,
                 divergent=chains.divergent + outcome.divergent,
                 beyond=chains.beyond + (shares * unmet).sum(),
+                reach=scalars.maximum(chains.reach, tilt.max()),
                 effort=effort,
             )
 
@@ -211,8 +216,9 @@ class AnnealedRun(AnnealingOptions):
         slots = min(max(self.max_kept_numbers // (width * self.num_particles), 4), self.num_kept)
         kept = jax.device_put(np.zeros((slots, width, self.num_particles), real_dtype()))
         tally = _first_tally(problem, ascents.last.swarm)
+        zero = scalars.real(0)
         chains = _Chains(
-            ascents.last, tally, kept, scalars.integer(0), scalars.real(0), scalars.real(0), ascents.effort
+            ascents.last, tuning, tally, kept, scalars.integer(0), zero, zero, ascents.reach, ascents.effort
         )
         unknown = Moments(*scalars.real(np.zeros((len(Moments._fields), problem.output.size))))
         first = chains, unknown, scalars.integer(self.num_kept)
@@ -228,7 +234,7 @@ class AnnealedRun(AnnealingOptions):
         moments: Moments,
         funds: Scalar,
     ) -> Annealed:
-        """With a bound on the mass whose weights exceed all that the ascents met."""
+        """With a bound on the mass whose weights exceed all that the particles met."""
         record = run.record._replace(reference=reach, mean=moments.mean)
         audit, spent = self.missed_mass.audit(key, problem, proposal, run.result, record, funds)
         is_judged = problem.output.unravel_errors(moments.error_share > 0)
