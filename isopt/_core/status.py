@@ -100,7 +100,7 @@ class Status(enum.IntEnum):
         13,
         "Some mass lies where the proposal almost never draws, as in the neck of a funnel or at the end of a "
         "bent ridge, so the estimate is biased. Use isopt.posterior or method='annealed'. If you did, "
-        "give each scale a prior that vanishes at 0.",
+        "write effects non-centred, or give scales priors that vanish at 0.",
     )
     POOR_MIXING = (
         20,

@@ -55,6 +55,7 @@ class Tuning(NamedTuple):
     length: Scalar  # of a path
     betas: Scalar  # equally far apart in Λ = ∫ sd_β(V) dβ, and padded with ones
     lingered: Scalar  # moves at β = 1
+    bulk_step: Scalar  # the step on arrival there, before divergences cut it
 
     def beta_at(self, fraction: Scalar) -> Scalar:
         """The β at this fraction of Λ."""
@@ -158,7 +159,9 @@ class Annealer:
         growth = scalars.exp(gain * has_arrived * (outcome.concordance - options.concordance))
         length = scalars.minimum(tuning.length * growth, step * self._max_steps)
         length = scalars.maximum(length, _QUARTER_TURN)
-        return tuning._replace(step=scalars.real(step), length=scalars.real(length))
+        bulk_step = scalars.where(has_arrived, tuning.bulk_step, step)
+        step, length, bulk_step = map(scalars.real, (step, length, bulk_step))
+        return tuning._replace(step=step, length=length, bulk_step=bulk_step)
 
     def pilot(self, key: Array, effort: Effort) -> tuple[Rung, Tuning, Effort]:
         """An ascent that adapts as it goes, and then lingers at β = 1."""
@@ -184,9 +187,8 @@ class Annealer:
                 (tuning.lingered < options.pilot_moves) & self.can_afford(tuning, effort)
             )
 
-        first = Tuning(
-            scalars.real(1), scalars.real(_QUARTER_TURN), scalars.real(places > 0), scalars.integer(0)
-        )
+        one = scalars.real(1)
+        first = Tuning(one, scalars.real(_QUARTER_TURN), scalars.real(places > 0), scalars.integer(0), one)
         start = Rung.first(Particles.unborn(self.bridge.proposal, options.num_particles), options.num_groups)
         end, (tuning, effort) = climb(subkey(key, 1), start, (first, effort), visit, goes_on)
         return end, tuning, effort

@@ -72,6 +72,15 @@ class _Chains(NamedTuple):
     def divergent_share(self) -> Scalar:
         return self.divergent / scalars.maximum(scalars.real(self.length), 1)
 
+    def bias_share(self, remoteness: float) -> Scalar:
+        """A bound on the bias from where paths diverge, in standard deviations.
+
+        Paths seldom enter a region that is much stiffer than the bulk, so its mass exceeds their share. In
+        funnels of 10 to 150 dimensions, it does so by about half the ratio of the two steps.
+        """
+        stiffness = self.tuning.bulk_step / self.tuning.step
+        return self.divergent_share * scalars.maximum(stiffness / 2, remoteness)
+
 
 @dataclasses.dataclass(frozen=True)
 class AnnealedRun(AnnealingOptions):
@@ -98,11 +107,10 @@ class AnnealedRun(AnnealingOptions):
         patience: Chains that yield under one effective draw each in so many moves are given up.
         late_gain: After the ascent the tuning goes on at this share of the pilot's pace, since chains find
             stiff regions late. All chains share it, so one chain's own effect on its moves is slight.
-        remoteness: Divergent paths bound the mass that no move reaches. It is taken to lie so many standard
-            deviations from the mean.
-        missed_mass: The audit for a neck that the moves cannot enter. Few paths try, so few diverge. It is
-            run at full length, since it starts only on a sign of trouble.
-        neck_share: That sign: the share of paths that diverge. A neck may hide 20 times as much mass.
+        remoteness: Divergent paths bound the mass that no move reaches. It is taken to lie at least so
+            many standard deviations from the mean.
+        missed_mass: The audit for mass that the moves cannot reach.
+        neck_share: It runs if more than this share of the paths diverges.
         num_kept: The moves whose draws are kept, for quantiles and derivatives.
         max_kept_numbers: Fewer are kept where they would hold more numbers than this, but at least four.
 
@@ -116,7 +124,7 @@ class AnnealedRun(AnnealingOptions):
     patience: int = 256
     late_gain: float = 0.2
     remoteness: float = 2.0
-    missed_mass: MissedMass = MissedMass(min_rounds=MissedMass.max_rounds)  # noqa: RUF009
+    missed_mass: MissedMass = MissedMass(min_rounds=128, effort=0.0)  # noqa: RUF009
     neck_share: float = 3e-4
     num_kept: int = 16
     max_kept_numbers: int = 2**24
@@ -168,8 +176,9 @@ class AnnealedRun(AnnealingOptions):
             )
 
     def _allowed_share(self, tol: Scalar, chains: _Chains) -> Scalar:
-        """The error to aim at, as a share of the sd. It leaves room for the bound on the bias."""
-        room = scalars.maximum(tol**2 - (self.remoteness * chains.divergent_share) ** 2, tol**2 / 4)
+        """The error to aim at, as a share of the sd. It leaves room for the bias, unless that leaves none."""
+        bias = chains.bias_share(self.remoteness)
+        room = scalars.maximum(tol**2 - bias**2, bias**2 / 4)
         return scalars.minimum(room, 1 / (2 * self.min_turnover * self.num_particles)) ** 0.5
 
     def _linger(
@@ -335,8 +344,8 @@ def _conclude(
         num_invalid=chains.effort.num_invalid,
     )
     is_judged = moments.error_share > 0
-    bias = jnp.where(is_judged, options.remoteness * chains.divergent_share * moments.sd, 0)
-    bound = Errors(output.unravel_errors(bias), chains.divergent_share)
+    bias = jnp.where(is_judged, chains.bias_share(options.remoteness) * moments.sd, 0)
+    bound = Errors(output.unravel_errors(bias), chains.bias_share(1))
     # Mass that the chains find, with weights above any that the ascents met, is missing from Ẑ.
     missed = Errors(log_z=chains.beyond / chains.length)
     audits = (
