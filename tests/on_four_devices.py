@@ -41,8 +41,10 @@ def other_tasks(mesh):
     key, draws = jax.random.key(0), np.random.default_rng(0).standard_normal(1000)
     options = {"args": (0.0,), "mesh": mesh, "progress": importlib.util.find_spec("tqdm") is not None}
     tail, flat = isopt.proposals.normal(3.0), isopt.proposals.uniform(0.0, 3.0)
+    annealing = {"init": 0.0, "method": "annealed", "tol": 0.005}
     tasks = {
         "evidence": lambda: isopt.evidence(key, shifted, draws, family="normal", **options),
+        "annealed": lambda: isopt.estimate(key, shifted, lambda x, _: x**2, **annealing, **options),
         "probability": lambda: isopt.probability(key, lambda x, mean: x - mean - 3, proposal=tail, **options),
         "integrate": lambda: isopt.integrate(key, shifted, 0.0, 3.0, proposal=flat, **options),
     }

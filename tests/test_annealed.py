@@ -8,6 +8,7 @@ from support import assert_right, assert_within
 
 import isopt
 from isopt import fitting
+from isopt.fitting._density.escalation import Escalation
 
 KEY = jax.random.key(0)
 LOG_ROOT = 0.5 * np.log(2 * np.pi)
@@ -74,6 +75,16 @@ def test_the_transport_finds_the_scale_of_a_bare_funnel():
     assert result.fit_report["hierarchical transport"].findings["variance"] < 0.5
     points, log_q = result.proposal.from_unit(jax.random.uniform(KEY, (64, 24)))
     np.testing.assert_allclose(result.proposal.log_prob(points), log_q, atol=2e-3)
+
+
+def test_auto_turns_to_it_where_a_proposal_is_hopeless():
+    # Each of the skewed factors multiplies the variance of the weights, and a flow is not allowed to mend it.
+    escalation = Escalation(refinement=fitting.Refinement(training=None))
+    shapes = np.full(32, 0.5)
+    result = annealed(shapes, init=np.zeros(32), method=fitting.chain(fitting.ModeSearch(), escalation))
+    assert_right(result, shapes, log_z=16 * np.log(np.pi), stderr_below=0.01)
+    assert result.fit_report["sampling"].findings["effective share"] < 0.02
+    assert result.fit_report["moves"].runs == 1
 
 
 def test_a_budget_too_small_to_anneal_is_refused():

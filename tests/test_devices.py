@@ -51,7 +51,12 @@ def test_four_devices_share_five_problems(results):
 
 @pytest.mark.parametrize(
     ("task", "truth"),
-    [("evidence", 0.5 * math.log(2 * math.pi)), ("probability", special.ndtr(-3)), ("integrate", -4.5)],
+    [
+        ("annealed", 1.0),
+        ("evidence", 0.5 * math.log(2 * math.pi)),
+        ("probability", special.ndtr(-3)),
+        ("integrate", -4.5),
+    ],
 )
 def test_the_other_tasks_run_on_four_devices_and_show_their_progress(results, task, truth):
     result, num_devices = results[task]

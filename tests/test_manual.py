@@ -1,6 +1,6 @@
 """The manual's code prints what the manual shows, and the examples and the benchmarks run.
 
-All but the README's are slow, so they run only with `pytest -m slow`.
+All but the README's are slow, so they run only with `pytest -m slow`, or `pytest -m benchmark`.
 """
 
 import inspect
@@ -13,7 +13,12 @@ import isopt
 
 README = ROOT / "README.md"
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if examples_of(page)]
-SCRIPTS = [path for folder in ("examples", "benchmarks") for path in sorted(ROOT.glob(f"{folder}/*.py"))]
+SCRIPTS = [
+    pytest.param(path, marks=mark)
+    for folder, mark in {"examples": pytest.mark.slow, "benchmarks": pytest.mark.benchmark}.items()
+    for path in sorted(ROOT.glob(f"{folder}/*.py"))
+    if "__main__" in path.read_text(encoding="utf-8")
+]
 
 
 def name_of(path):
@@ -57,10 +62,7 @@ def test_outputs_are_compared_within_their_errors(old, new, agrees):
     assert (not differences(SHOWN, SHOWN.replace(old, new))) == agrees
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "script", [path for path in SCRIPTS if "__main__" in path.read_text(encoding="utf-8")], ids=name_of
-)
+@pytest.mark.parametrize("script", SCRIPTS, ids=name_of)
 def test_script(tmp_path, script):
     assert run(tmp_path, script, "--quick").stdout
 

@@ -1,5 +1,7 @@
 """`isopt.posterior`, on NumPyro models and bare densities."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,6 +156,16 @@ def test_a_parameter_without_moments_spoils_no_other():
     assert_within(post.quantile(0.5)["wild"], stats.t(0.8).ppf(0.75), post.quantile_mcse(0.5)["wild"])
     marks = {line.split()[0]: line.split("  ")[-1] for line in str(post).splitlines()[1:4]}
     assert (marks["wild"], marks["heavy"]) == ("no mean", "no variance")
+
+
+def test_the_neck_of_a_bare_density_is_within_the_error_or_named():
+    model = schools()
+    with warnings.catch_warnings(action="ignore", category=isopt.ReliabilityWarning):
+        posts = [isopt.posterior(jax.random.key(i), model.log_density, init=model.init) for i in range(3)]
+    for post in posts:
+        assert post.status in (Status.OK, Status.UNREACHED_MASS)
+        assert_within(post.log_z, SCHOOLS.log_z, post.log_z_stderr, sigmas=3)
+        assert post.fit_report["missed mass"].runs == 1
 
 
 def test_an_improper_posterior_is_named():
