@@ -17,7 +17,7 @@ SCRIPTS = [
     pytest.param(path, marks=mark)
     for folder, mark in {"examples": pytest.mark.slow, "benchmarks": pytest.mark.benchmark}.items()
     for path in sorted(ROOT.glob(f"{folder}/*.py"))
-    if "__main__" in path.read_text(encoding="utf-8")
+    if folder == "examples" or "__main__" in path.read_text(encoding="utf-8")
 ]
 
 
