@@ -165,7 +165,7 @@ def test_the_neck_of_a_bare_density_is_within_the_error_or_named():
     for post in posts:
         assert post.status in (Status.OK, Status.UNREACHED_MASS)
         assert_within(post.log_z, SCHOOLS.log_z, post.log_z_stderr, sigmas=3)
-        assert post.fit_report["missed mass"].runs == 1
+        assert post.fit_report["divergent paths"].findings["widening"] > 1.5
 
 
 def test_an_improper_posterior_is_named():

@@ -36,7 +36,6 @@ from isopt._sampling.source import Plan
 from isopt._sampling.tally import NO_VARIANCE, KeptDraws, Moments, Tally, kept_after, moments_of
 from isopt._sampling.tempering import Rung
 from isopt._weights.estimators import no_hit_error, with_rounding
-from isopt.fitting._density.missed_mass import MissedMass
 from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import Proposal
@@ -65,7 +64,6 @@ class _Chains(NamedTuple):
     length: Scalar
     divergent: Scalar  # the share of paths, summed over the moves
     beyond: Scalar  # likewise, the mean of (1 − largest weight that arrived / w)⁺
-    reach: Scalar  # the highest tilt so far
     effort: Effort
 
     @property
@@ -109,8 +107,6 @@ class AnnealedRun(AnnealingOptions):
             stiff regions late. All chains share it, so one chain's own effect on its moves is slight.
         remoteness: Divergent paths bound the mass that no move reaches. It is taken to lie at least so
             many standard deviations from the mean.
-        missed_mass: The audit for mass that the moves cannot reach.
-        neck_share: It runs if more than this share of the paths diverges.
         num_kept: The moves whose draws are kept, for quantiles and derivatives.
         max_kept_numbers: Fewer are kept where they would hold more numbers than this, but at least four.
 
@@ -124,8 +120,6 @@ class AnnealedRun(AnnealingOptions):
     patience: int = 256
     late_gain: float = 0.2
     remoteness: float = 2.0
-    missed_mass: MissedMass = MissedMass(min_rounds=128, effort=0.0)  # noqa: RUF009
-    neck_share: float = 3e-4
     num_kept: int = 16
     max_kept_numbers: int = 2**24
 
@@ -133,18 +127,13 @@ class AnnealedRun(AnnealingOptions):
         problem = problem._as(DensityProblem, self, "fit and estimate")
         self._check(state.proposal, budget)
         # A fit that has failed is only looked at, in as few moves as there can be.
-        limit = scalars.real(
-            scalars.where(state.status != 0, 0, budget.total - self.missed_mass.reserve(budget))
-        )
+        limit = scalars.real(scalars.where(state.status != 0, 0, budget.total))
         bridge = Bridge(state.proposal, problem.target)
         annealer = Annealer(bridge, self, problem.tol, limit, problem.progress, problem.target.is_cheap)
         pilot, tuning, tuned = annealer.pilot(subkey(key, 0), Effort(budget.spent, scalars.real(0)))
         ascents = annealer.ascents(subkey(key, 1), pilot, tuning, tuned, problem.log_z_slack * problem.tol)
         chains, moments = self._linger(subkey(key, 2), problem, annealer, tuning, ascents)
         run = self._conclude(key, problem, state.proposal, ascents, chains, moments)
-        has_neck = chains.divergent_share > self.neck_share
-        funds = scalars.real(has_neck * (budget.total - chains.effort.spent))
-        run = self._audit_neck(subkey(key, 3), problem, state.proposal, run, chains.reach, moments, funds)
 
         share = effective_share(ascents.log_sums)
         rows = (
@@ -205,7 +194,6 @@ class AnnealedRun(AnnealingOptions):
                 length=chains.length + 1,
                 divergent=chains.divergent + outcome.divergent,
                 beyond=chains.beyond + (shares * unmet).sum(),
-                reach=scalars.maximum(chains.reach, tilt.max()),
                 effort=effort,
             )
 
@@ -226,32 +214,10 @@ class AnnealedRun(AnnealingOptions):
         kept = jax.device_put(np.zeros((slots, width, self.num_particles), real_dtype()))
         tally = _first_tally(problem, ascents.last.swarm)
         zero = scalars.real(0)
-        chains = _Chains(
-            ascents.last, tuning, tally, kept, scalars.integer(0), zero, zero, ascents.reach, ascents.effort
-        )
+        chains = _Chains(ascents.last, tuning, tally, kept, scalars.integer(0), zero, zero, ascents.effort)
         unknown = Moments(*scalars.real(np.zeros((len(Moments._fields), problem.output.size))))
         first = chains, unknown, scalars.integer(self.num_kept)
         return repeat_while(lambda loop: loop[2] > 0, run_round, first)[:2]
-
-    def _audit_neck(
-        self,
-        key: Array,
-        problem: DensityProblem,
-        proposal: Proposal,
-        run: Annealed,
-        reach: Scalar,
-        moments: Moments,
-        funds: Scalar,
-    ) -> Annealed:
-        """With a bound on the mass whose weights exceed all that the particles met."""
-        record = run.record._replace(reference=reach, mean=moments.mean)
-        audit, spent = self.missed_mass.audit(key, problem, proposal, run.result, record, funds)
-        is_judged = problem.output.unravel_errors(moments.error_share > 0)
-        bounds = jax.tree.map(lambda *leaves: scalars.where(*leaves, 0), is_judged, audit.bias.value)
-        audit = dataclasses.replace(audit, bias=Errors(bounds, audit.bias.log_z), evaluations=spent)
-        total = jax.device_put(scalars.read(run.result.num_evaluations) + spent)
-        result = dataclasses.replace(run.result, num_evaluations=total)
-        return run._replace(result=result, audits=(*run.audits, audit))
 
     def _conclude(
         self,

@@ -86,8 +86,10 @@ class Centring:
         funds = self.share * budget.total - 2 * num_probes
         spent = scalars.real(0)
         if target.has_gradient and funds >= min_budget(target) / 2:
-            # With the options of the search that follows, which then finds all its programs compiled.
-            options = ModeSearch(num_starts=affordable_starts(target, budget.total), max_modes=MAX_MODES)
+            # One wave of the search that follows, which then finds all its programs compiled.
+            options = ModeSearch(
+                num_starts=affordable_starts(target, budget.total), max_modes=MAX_MODES, max_waves=1
+            )
             modes = find_modes(key, target, start, scalars.real(1), funds, options)
             mean = modes.frames.shift[0]
             observations, start = _matched(model, observations, mean, layout, num_probes, self.least_ratio)

@@ -49,6 +49,8 @@ class HierarchicalTransport:
         rate: Adam's peak learning rate. Each later round has half of the last one's.
         alpha: Rényi's order at the end. It starts near reverse KL, which is stable far from the target.
         tolerable_variance: A variance of the log weights that annealing bridges for less than a round costs.
+        tolerable_share: Once a round is compiled, the next also pays above so much variance for each
+            coordinate, which is what sets the step of a move.
         reach: The standard deviations out to which each axis of the normal is probed. The normal falls by
             reach² / 2 there.
         least_fall: If the density falls by fewer nats, it has a long tail, and one round is trained anyway.
@@ -61,6 +63,7 @@ class HierarchicalTransport:
     rate: float = 0.02
     alpha: float = 0.5
     tolerable_variance: float = 0.5
+    tolerable_share: float = 0.01
     reach: float = 5.0
     least_fall: float = 6.0
 
@@ -89,7 +92,9 @@ class HierarchicalTransport:
         has_long_tail = scalars.read(has_long_tail)
 
         def goes_on(so_far: _Training) -> Scalar:
-            pays = (so_far.log_variance > self.tolerable_variance) | (has_long_tail & (so_far.rounds == 0))
+            is_first = so_far.rounds == 0
+            pays = (so_far.log_variance > self.tolerable_variance) | (is_first & has_long_tail)
+            pays |= ~is_first & (so_far.log_variance > self.tolerable_share * problem.dim)
             return pays & self._can_afford(self._steps(so_far.rounds), budget.spend(so_far.spent))
 
         def train(so_far: _Training) -> _Training:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core import clock, scalars
-from isopt._core.control import always, compiled, is_concrete, repeat_while, staged
+from isopt._core.control import is_concrete, repeat_while, staged
 from isopt._core.layout import Layout
 from isopt._core.pytrees import epsilon, pytree, static, take
 from isopt._core.report import Info
@@ -16,7 +16,7 @@ from isopt._core.scalars import Scalar
 from isopt._core.status import Status, first_failure
 from isopt.fitting._density import waves
 from isopt.fitting._density.blur import MIN_COLUMNS
-from isopt.fitting._density.gaussian import SMALL_DIM, fit_gaussian, num_probes
+from isopt.fitting._density.gaussian import fit_gaussian, num_probes
 from isopt.fitting._density.lbfgs import maximize
 from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._density.waves import Plan, Search, SearchOptions
@@ -144,7 +144,8 @@ def find_modes(
         budget=scalars.real(budget),
         lbfgs_cost=scalars.real(target.slope_cost * num_starts),
         gaussian_cost=scalars.real(target.slope_cost * num_probes(target.dim)),
-        options=dataclasses.replace(options, num_starts=num_starts),
+        max_waves=scalars.integer(options.max_waves),
+        options=dataclasses.replace(options, num_starts=num_starts, max_waves=0),
         can_blur=target.has_gradient and num_starts >= MIN_COLUMNS,
     )
     init, first = waves.begin(plan, target.box)
@@ -168,7 +169,7 @@ def find_modes(
     return dataclasses.replace(modes, used_differences=target.use_differences)
 
 
-@compiled(is_brief=always, is_trivial=lambda plan, _: plan.init.size <= SMALL_DIM)
+@waves.bookkeeping
 def _summarise(plan: Plan, search: Search) -> Modes:
     options = plan.options
     found = take(search.found, jnp.argsort(-search.found.log_mass))

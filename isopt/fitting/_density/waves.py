@@ -19,7 +19,7 @@ from isopt._core.pytrees import pytree, real_dtype, select, static, take
 from isopt._core.scalars import Scalar
 from isopt._sampling.sobol import fixed_points
 from isopt.fitting._density.blur import Blur
-from isopt.fitting._density.gaussian import SMALL_DIM, Gaussian, GaussianVI
+from isopt.fitting._density.gaussian import Gaussian, GaussianVI
 from isopt.fitting._density.lbfgs import LBFGS, Peaks
 from isopt.fitting._target import apply, unconstrained_start
 from isopt.proposals._affine import Affine
@@ -29,6 +29,7 @@ from isopt.proposals._flow import MAX_DENSE_DIM
 T = TypeVar("T")
 P = ParamSpec("P")
 
+_MAX_TRIVIAL_DIM = 256  # up to it, these steps take less time to run unoptimised than to optimise
 # Where the first wave leaves a doubt, trials follow, in which a diagonal normal climbs to the mass.
 _NO_TRIAL, _FROM_INIT, _FROM_PEAK = range(3)
 
@@ -62,6 +63,7 @@ class Plan:
     budget: Scalar
     lbfgs_cost: Scalar
     gaussian_cost: Scalar
+    max_waves: Scalar  # apart from the options, so that another limit compiles nothing
     options: SearchOptions = static()
     can_blur: bool = static()
 
@@ -85,8 +87,8 @@ class Search(NamedTuple):
     goes_on: Array
 
 
-def _bookkeeping(fn: Callable[P, T]) -> Callable[P, T]:
-    return compiled(is_brief=always, is_trivial=lambda plan, *_: plan.init.size <= SMALL_DIM)(fn)
+def bookkeeping(fn: Callable[P, T]) -> Callable[P, T]:
+    return compiled(is_brief=always, is_trivial=lambda plan, *_: plan.init.size <= _MAX_TRIVIAL_DIM)(fn)
 
 
 def _norms(rows: Array) -> Array:
@@ -107,7 +109,7 @@ def _is_unfinished(plan: Plan, search: Search) -> Array:
     has_edge = (search.found.has_edge & (search.found.log_mass > -jnp.inf)).any()
     may_hide_more = search.is_fruitful | (has_edge & (search.spent < plan.options.blind_share * plan.budget))
     wants_wave = (search.waves < 2) | may_hide_more
-    wants_wave &= search.waves < plan.options.max_waves
+    wants_wave &= search.waves < plan.max_waves
     has_funds = plan.budget - search.spent >= 3 * jnp.maximum(plan.lbfgs_cost, plan.gaussian_cost)
     return has_funds & ((search.trial != _NO_TRIAL) | _wants_peak(plan, search) | wants_wave)
 
@@ -130,7 +132,7 @@ def _wants_blur(plan: Plan, search: Search) -> Array:
     return plan.can_blur & _has_neck(plan, search) & ~has_edge
 
 
-@_bookkeeping
+@bookkeeping
 def begin(plan: Plan, box: Box | None) -> tuple[Array, Search]:
     """The first guess without its bounds, and the search before any wave."""
     init = unconstrained_start(box, plan.init)
@@ -169,7 +171,7 @@ def _trial_start(plan: Plan, search: Search) -> tuple[Array, Array]:
     return jnp.where(is_peak, peak.points, plan.init), jnp.where(is_peak, peak.scales, width)
 
 
-@_bookkeeping
+@bookkeeping
 def plan_wave(plan: Plan, search: Search, key: Array) -> tuple[Array, Array, Array, Array, Blur | None]:
     """The starts, frame, seed, iterations and blur of L-BFGS. It rests while a peak is waiting."""
     is_trial, is_blurred = search.trial != _NO_TRIAL, _wants_blur(plan, search)
@@ -233,7 +235,7 @@ def _may_be_in_neck(plan: Plan, search: Search) -> Array:
     return plan.can_blur & (search.waves == 1) & ~search.peaks.is_settled
 
 
-@_bookkeeping
+@bookkeeping
 def choose_peak(
     plan: Plan, search: Search, frame: Array, peaks: Peaks, iterations: Array
 ) -> tuple[Search, Array, tuple[Array, Array, Array]]:
@@ -330,7 +332,7 @@ def _next_trial(plan: Plan, search: Search, new: Gaussian, iterations: Array) ->
     return jnp.where(wants_init, _FROM_INIT, wants_peak * jnp.int32(_FROM_PEAK))
 
 
-@_bookkeeping
+@bookkeeping
 def record(
     plan: Plan, search: Search, index: Array, origin: Array, new: Gaussian, iterations: Array
 ) -> Search:
