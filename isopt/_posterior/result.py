@@ -20,7 +20,7 @@ from isopt._reuse.tables import table
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.named import columns, coordinate_names
 from isopt._sampling.tally import NO_MEAN, NO_VARIANCE
-from isopt.fitting._density.annealed_run import Annealed
+from isopt.fitting._density.annealed_result import Annealed
 from isopt.interop._arviz import to_arviz
 
 if TYPE_CHECKING:

@@ -1,8 +1,6 @@
 """End a fit with an annealed run: log Z from the ascent, and means from the chains that go on after it."""
 
 import dataclasses
-import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +8,12 @@ import numpy as np
 from jax import Array
 
 from isopt._core import scalars
-from isopt._core.audit import Audit, Errors
 from isopt._core.control import always, compiled, repeat_while
 from isopt._core.keys import subkey
-from isopt._core.logs import COARSEST
 from isopt._core.progress import report
-from isopt._core.pytrees import epsilon, real_dtype
+from isopt._core.pytrees import real_dtype
 from isopt._core.report import FitReport, Info
-from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
-from isopt._core.status import Status, first_failure
 from isopt._sampling.annealed import (
     Annealer,
     AnnealingOptions,
@@ -29,55 +23,12 @@ from isopt._sampling.annealed import (
     effective_share,
     shares_of,
 )
-from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.hamiltonian import Bridge, Particles
-from isopt._sampling.replay import Record
-from isopt._sampling.source import Plan
-from isopt._sampling.tally import NO_VARIANCE, KeptDraws, Moments, Tally, kept_after, moments_of
-from isopt._sampling.tempering import Rung
-from isopt._weights.estimators import no_hit_error, with_rounding
+from isopt._sampling.tally import Moments, Tally, kept_after, moments_of
+from isopt.fitting._density.annealed_result import Chains, Evidence, conclude, values_in
 from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import Proposal
-
-_MIN_HITS = 5
-
-
-class Annealed(NamedTuple):
-    """What an annealed run leaves as the note "run"."""
-
-    result: Estimate
-    record: Record
-    audits: tuple[Audit, ...]
-    draws: WeightedDraws  # of the outputs, group after group
-    sd_stderr: object
-    tail_index: object
-
-
-class _Chains(NamedTuple):
-    """The particles after their ascent, as Markov chains on the target."""
-
-    rung: Rung
-    tuning: Tuning
-    tally: Tally
-    kept: Array  # (slots, rows, chains): the points, and then the values of f if there is one
-    length: Scalar
-    divergent: Scalar  # the share of paths, summed over the moves
-    beyond: Scalar  # likewise, the mean of (1 − largest weight that arrived / w)⁺
-    effort: Effort
-
-    @property
-    def divergent_share(self) -> Scalar:
-        return self.divergent / scalars.maximum(scalars.real(self.length), 1)
-
-    def bias_share(self, remoteness: float) -> Scalar:
-        """A bound on the bias from where paths diverge, in standard deviations.
-
-        Paths seldom enter a region that is much stiffer than the bulk, so its mass exceeds their share. In
-        funnels of 10 to 150 dimensions, it does so by about half the ratio of the two steps.
-        """
-        stiffness = self.tuning.bulk_step / self.tuning.step
-        return self.divergent_share * scalars.maximum(stiffness / 2, remoteness)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +84,8 @@ class AnnealedRun(AnnealingOptions):
         pilot, tuning, tuned = annealer.pilot(subkey(key, 0), Effort(budget.spent, scalars.real(0)))
         ascents = annealer.ascents(subkey(key, 1), pilot, tuning, tuned, problem.log_z_slack * problem.tol)
         chains, moments = self._linger(subkey(key, 2), problem, annealer, tuning, ascents)
-        run = self._conclude(key, problem, state.proposal, ascents, chains, moments)
+        proposal = problem._to_user(state.proposal)
+        run = conclude(key, problem, proposal, Evidence.of(ascents), chains, moments, self)
 
         share = effective_share(ascents.log_sums)
         rows = (
@@ -164,7 +116,7 @@ class AnnealedRun(AnnealingOptions):
                 f"max_evaluations={budget.total:,} is too small to anneal. Allow at least {least:,}."
             )
 
-    def _allowed_share(self, tol: Scalar, chains: _Chains) -> Scalar:
+    def _allowed_share(self, tol: Scalar, chains: Chains) -> Scalar:
         """The error to aim at, as a share of the sd. It leaves room for the bias, unless that leaves none."""
         bias = chains.bias_share(self.remoteness)
         room = scalars.maximum(tol**2 - bias**2, bias**2 / 4)
@@ -172,21 +124,21 @@ class AnnealedRun(AnnealingOptions):
 
     def _linger(
         self, key: Array, problem: DensityProblem, annealer: Annealer, tuning: Tuning, ascents: Ascents
-    ) -> tuple[_Chains, Moments]:
+    ) -> tuple[Chains, Moments]:
         """Go on moving at β = 1, in rounds, until every mean is within the tolerance."""
         is_futile = (ascents.effort.num_invalid > 0) | (ascents.log_sums.max() == -np.inf)
 
         shares = shares_of(ascents.last.log_z).repeat(self.group_size) / self.group_size
 
-        def can_move(chains: _Chains) -> Scalar:
+        def can_move(chains: Chains) -> Scalar:
             return (chains.length == 0) | (annealer.can_afford(chains.tuning, chains.effort) & ~is_futile)
 
-        def move_once(chains: _Chains) -> _Chains:
+        def move_once(chains: Chains) -> Chains:
             swarm, outcome, effort = annealer.move(key, chains.rung, chains.tuning, chains.effort)
             tilt = scalars.maximum(scalars.read(swarm.tilt), -1e30)
             unmet = 1 - scalars.exp(scalars.minimum(ascents.reach - tilt, 0))
             tally, rows = _observe(problem, chains.tally, swarm)
-            return _Chains(
+            return Chains(
                 rung=chains.rung._replace(swarm=swarm, visits=chains.rung.visits + 1),
                 tuning=annealer.tuned(chains.tuning, chains.rung, outcome, self.late_gain),
                 tally=tally,
@@ -197,7 +149,7 @@ class AnnealedRun(AnnealingOptions):
                 effort=effort,
             )
 
-        def run_round(loop: tuple[_Chains, Moments, Scalar]) -> tuple[_Chains, Moments, Scalar]:
+        def run_round(loop: tuple[Chains, Moments, Scalar]) -> tuple[Chains, Moments, Scalar]:
             chains, _, end = loop
             chains = repeat_while(lambda chains: (chains.length < end) & can_move(chains), move_once, chains)
             moments = scalars.read(moments_of(chains.tally, ascents.last.log_z, scalars.real(chains.length)))
@@ -214,23 +166,10 @@ class AnnealedRun(AnnealingOptions):
         kept = jax.device_put(np.zeros((slots, width, self.num_particles), real_dtype()))
         tally = _first_tally(problem, ascents.last.swarm)
         zero = scalars.real(0)
-        chains = _Chains(ascents.last, tuning, tally, kept, scalars.integer(0), zero, zero, ascents.effort)
+        chains = Chains(ascents.last, tuning, tally, kept, scalars.integer(0), zero, zero, ascents.effort)
         unknown = Moments(*scalars.real(np.zeros((len(Moments._fields), problem.output.size))))
         first = chains, unknown, scalars.integer(self.num_kept)
         return repeat_while(lambda loop: loop[2] > 0, run_round, first)[:2]
-
-    def _conclude(
-        self,
-        key: Array,
-        problem: DensityProblem,
-        proposal: Proposal,
-        ascents: Ascents,
-        chains: _Chains,
-        moments: Moments,
-    ) -> Annealed:
-        share = scalars.minimum(*map(effective_share, scalars.read((ascents.log_sums, ascents.last.log_z))))
-        evidence = _Evidence(ascents.log_z, ascents.log_z_stderr, share, ascents.last.log_z)
-        return _conclude(key, problem, problem._to_user(proposal), evidence, chains, moments, self)
 
 
 def _rows(problem: DensityProblem, swarm: Particles) -> Array:
@@ -239,110 +178,12 @@ def _rows(problem: DensityProblem, swarm: Particles) -> Array:
     return x if f is None else jnp.vstack([x, f(x)])
 
 
-def _values(problem: DensityProblem, rows: Array) -> Array:
-    return rows[..., rows.shape[-2] - problem.output.size :, :]
-
-
 @compiled(is_trivial=always)
 def _first_tally(problem: DensityProblem, swarm: Particles) -> Tally:
-    return Tally.around(_values(problem, _rows(problem, swarm)))
+    return Tally.around(values_in(problem, _rows(problem, swarm)))
 
 
 @compiled(is_brief=always)
 def _observe(problem: DensityProblem, tally: Tally, swarm: Particles) -> tuple[Tally, Array]:
     rows = _rows(problem, swarm)
-    return tally.add(_values(problem, rows), swarm.tilt > -jnp.inf), rows
-
-
-class _Evidence(NamedTuple):
-    log_z: Scalar
-    stderr: Scalar
-    effective_share: Scalar  # of the groups
-    log_weights: Array  # of the groups in the last ascent
-
-
-def _status(
-    problem: DensityProblem, evidence: _Evidence, chains: _Chains, moments: Moments, options: AnnealedRun
-) -> Array:
-    worst = moments.error_share.max(initial=0)
-    is_unmixed = worst**2 * options.min_turnover * options.num_particles > 1
-    is_strict = not problem.marks_rows
-    return first_failure(
-        (chains.effort.num_invalid > 0, Status.NOT_FINITE),
-        (evidence.log_z == -jnp.inf, Status.ZERO_WEIGHTS),
-        (epsilon() * jnp.abs(evidence.log_z) > COARSEST, Status.UNRESOLVED_DENSITY),
-        (is_strict & ~jnp.isfinite(moments.mean).all(), Status.NOT_FINITE),
-        ((evidence.effective_share < options.min_share) | is_unmixed, Status.PARTICLES_DISAGREE),
-        (is_strict & (moments.tail_index > NO_VARIANCE).any(), Status.HEAVY_TAIL),
-        (is_strict & ((moments.mean == 0) & (moments.sd == 0)).all(), Status.NO_HITS),
-        (is_strict & ((moments.hits > 0) & (moments.hits < _MIN_HITS)).any(), Status.FEW_HITS),
-    )
-
-
-@compiled("options", is_brief=always, is_trivial=lambda key, problem, *_: problem.dim <= 64)
-def _conclude(
-    key: Array,
-    problem: DensityProblem,
-    proposal: Proposal,
-    evidence: _Evidence,
-    chains: _Chains,
-    moments: Moments,
-    options: AnnealedRun,
-) -> Annealed:
-    output, tol = problem.output, problem.tol
-    worst = moments.error_share.max(initial=0)
-    num_draws = scalars.real(chains.length) * options.num_particles
-    ess = jnp.where(worst > 0, worst**-2, num_draws)
-    stderr = with_rounding(moments.stderr, jnp.hypot(moments.mean, moments.sd))
-    stderr = jnp.where((moments.mean == 0) & (moments.sd == 0), no_hit_error(ess), stderr)
-    log_z_tol = problem.log_z_slack * tol
-    status = _status(problem, evidence, chains, moments, options)
-    result = Estimate(
-        value=output.unravel(moments.mean),
-        stderr=output.unravel_errors(stderr),
-        status=status,
-        num_evaluations=chains.effort.spent,
-        log_z=evidence.log_z,
-        log_z_stderr=with_rounding(evidence.stderr, 1 + jnp.abs(evidence.log_z)),
-        ess=ess,
-        converged=(worst <= tol) & (evidence.stderr <= log_z_tol) & (status == Status.OK.value),
-        dof=jnp.maximum(evidence.effective_share * options.num_groups - 1, 1),
-        num_invalid=chains.effort.num_invalid,
-    )
-    is_judged = moments.error_share > 0
-    bias = jnp.where(is_judged, chains.bias_share(options.remoteness) * moments.sd, 0)
-    bound = Errors(output.unravel_errors(bias), chains.bias_share(1))
-    # Mass that the chains find, with weights above any that the ascents met, is missing from Ẑ.
-    missed = Errors(log_z=chains.beyond / chains.length)
-    audits = (
-        Audit("divergent paths", bound, if_excessive=Status.UNREACHED_MASS),
-        Audit("mass beyond the ascent", missed, if_excessive=Status.UNREACHED_MASS),
-    )
-
-    slots = len(chains.kept)
-    values = _values(problem, chains.kept)
-    log_shares = jax.nn.log_softmax(evidence.log_weights) - math.log(slots * options.group_size)
-    log_shares = jnp.repeat(log_shares, options.group_size)
-    plan = Plan(options.num_groups, options.group_size, slots)
-    record = Record(
-        source=KeptDraws(
-            proposal, key, None, plan, chains.kept[:, : problem.dim], log_shares, problem.integrand
-        ),
-        chunks=jnp.int32(slots),
-        reference=jnp.zeros(()),
-        total=jnp.ones(()),
-        mean=jnp.where(log_shares > -jnp.inf, jnp.exp(log_shares) * values, 0).sum((0, 2)),
-        gave_up=jnp.array(False),
-        sd=output.unravel_errors(moments.sd),
-        allowed=Errors(output.unravel_errors(tol * moments.sd), log_z_tol),
-    )
-    log_weights = jnp.repeat(log_shares, slots) + math.log(log_shares.size * slots) + evidence.log_z
-    points = output.unravel(values.transpose(1, 2, 0).reshape(output.size, -1))
-    return Annealed(
-        result=result,
-        record=record,
-        audits=audits,
-        draws=WeightedDraws(points, log_weights, options.num_groups),
-        sd_stderr=output.unravel_errors(moments.sd_stderr),
-        tail_index=output.unravel_errors(moments.tail_index),
-    )
+    return tally.add(values_in(problem, rows), swarm.tilt > -jnp.inf), rows

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from isopt._adaptation import gradients
-from isopt._adaptation.descend import descend
+from isopt._adaptation.descend import FIT_BLOCK, descend
 from isopt._core import clock, scalars
 from isopt._core.control import always, compiled, repeat_while
 from isopt._core.keys import subkey
@@ -28,8 +28,6 @@ from isopt.proposals._affine import Frame
 from isopt.proposals._base import normal_quantile
 from isopt.proposals._flow import Flow
 from isopt.proposals._hierarchical import Hierarchical
-
-_BLOCK = 50  # steps over which the variance is averaged
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,5 +185,5 @@ def _train(
         return options.rate * 0.5**rounds * jnp.minimum(warm_up, decay)
 
     optimizer = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(learning_rate, b2=0.99))
-    trained, variances, _ = descend(key, transport, loss, optimizer, steps, history=_BLOCK, flat=True)
+    trained, variances, _ = descend(key, transport, loss, optimizer, steps, history=FIT_BLOCK, flat=True)
     return trained, variances.mean()

@@ -21,7 +21,8 @@ from isopt._sampling import stream
 from isopt._sampling.replay import Record
 from isopt._sampling.weighted import Weighted
 from isopt.fitting._combinators import Chain, chain, outside_jit, when
-from isopt.fitting._density.annealed_run import Annealed, AnnealedRun
+from isopt.fitting._density.annealed_result import Annealed
+from isopt.fitting._density.annealed_run import AnnealedRun
 from isopt.fitting._density.escalation import Escalation
 from isopt.fitting._density.flow import FlowTraining
 from isopt.fitting._density.hierarchy import HierarchicalTransport

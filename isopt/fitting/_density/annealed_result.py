@@ -1,0 +1,176 @@
+"""What an annealed run has seen, and the result, errors and audits that follow from it."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isopt._core import scalars
+from isopt._core.audit import Audit, Errors
+from isopt._core.control import always, compiled
+from isopt._core.logs import COARSEST
+from isopt._core.pytrees import epsilon
+from isopt._core.result import Estimate
+from isopt._core.scalars import Scalar
+from isopt._core.status import Status, first_failure
+from isopt._sampling.annealed import (
+    Ascents,
+    Effort,
+    Tuning,
+    effective_share,
+)
+from isopt._sampling.draws import WeightedDraws
+from isopt._sampling.replay import Record
+from isopt._sampling.source import Plan
+from isopt._sampling.tally import NO_VARIANCE, KeptDraws, Moments, Tally
+from isopt._sampling.tempering import Rung
+from isopt._weights.estimators import no_hit_error, with_rounding
+from isopt.fitting._density.problem import DensityProblem
+from isopt.proposals._base import Proposal
+
+if TYPE_CHECKING:
+    from isopt.fitting._density.annealed_run import AnnealedRun
+
+_MIN_HITS = 5
+
+
+class Annealed(NamedTuple):
+    """What an annealed run leaves as the note "run"."""
+
+    result: Estimate
+    record: Record
+    audits: tuple[Audit, ...]
+    draws: WeightedDraws  # of the outputs, group after group
+    sd_stderr: object
+    tail_index: object
+
+
+class Chains(NamedTuple):
+    """The particles after their ascent, as Markov chains on the target."""
+
+    rung: Rung
+    tuning: Tuning
+    tally: Tally
+    kept: Array  # (slots, rows, chains): the points, and then the values of f if there is one
+    length: Scalar
+    divergent: Scalar  # the share of paths, summed over the moves
+    beyond: Scalar  # likewise, the mean of (1 − largest weight that arrived / w)⁺
+    effort: Effort
+
+    @property
+    def divergent_share(self) -> Scalar:
+        return self.divergent / scalars.maximum(scalars.real(self.length), 1)
+
+    def bias_share(self, remoteness: float) -> Scalar:
+        """A bound on the bias from where paths diverge, in standard deviations.
+
+        Paths seldom enter a region that is much stiffer than the bulk, so its mass exceeds their share. In
+        funnels of 10 to 150 dimensions, it does so by about half the ratio of the two steps.
+        """
+        stiffness = self.tuning.bulk_step / self.tuning.step
+        return self.divergent_share * scalars.maximum(stiffness / 2, remoteness)
+
+
+def values_in(problem: DensityProblem, rows: Array) -> Array:
+    return rows[..., rows.shape[-2] - problem.output.size :, :]
+
+
+class Evidence(NamedTuple):
+    log_z: Scalar
+    stderr: Scalar
+    effective_share: Scalar  # of the groups
+    log_weights: Array  # of the groups in the last ascent
+
+    @classmethod
+    def of(cls, ascents: Ascents) -> Self:
+        share = scalars.minimum(*map(effective_share, scalars.read((ascents.log_sums, ascents.last.log_z))))
+        return cls(ascents.log_z, ascents.log_z_stderr, share, ascents.last.log_z)
+
+
+def _status(
+    problem: DensityProblem, evidence: Evidence, chains: Chains, moments: Moments, options: "AnnealedRun"
+) -> Array:
+    worst = moments.error_share.max(initial=0)
+    is_unmixed = worst**2 * options.min_turnover * options.num_particles > 1
+    is_strict = not problem.marks_rows
+    return first_failure(
+        (chains.effort.num_invalid > 0, Status.NOT_FINITE),
+        (evidence.log_z == -jnp.inf, Status.ZERO_WEIGHTS),
+        (epsilon() * jnp.abs(evidence.log_z) > COARSEST, Status.UNRESOLVED_DENSITY),
+        (is_strict & ~jnp.isfinite(moments.mean).all(), Status.NOT_FINITE),
+        ((evidence.effective_share < options.min_share) | is_unmixed, Status.PARTICLES_DISAGREE),
+        (is_strict & (moments.tail_index > NO_VARIANCE).any(), Status.HEAVY_TAIL),
+        (is_strict & ((moments.mean == 0) & (moments.sd == 0)).all(), Status.NO_HITS),
+        (is_strict & ((moments.hits > 0) & (moments.hits < _MIN_HITS)).any(), Status.FEW_HITS),
+    )
+
+
+@compiled("options", is_brief=always, is_trivial=lambda key, problem, *_: problem.dim <= 64)
+def conclude(
+    key: Array,
+    problem: DensityProblem,
+    proposal: Proposal,
+    evidence: Evidence,
+    chains: Chains,
+    moments: Moments,
+    options: "AnnealedRun",
+) -> Annealed:
+    output, tol = problem.output, problem.tol
+    worst = moments.error_share.max(initial=0)
+    num_draws = scalars.real(chains.length) * options.num_particles
+    ess = jnp.where(worst > 0, worst**-2, num_draws)
+    stderr = with_rounding(moments.stderr, jnp.hypot(moments.mean, moments.sd))
+    stderr = jnp.where((moments.mean == 0) & (moments.sd == 0), no_hit_error(ess), stderr)
+    log_z_tol = problem.log_z_slack * tol
+    status = _status(problem, evidence, chains, moments, options)
+    result = Estimate(
+        value=output.unravel(moments.mean),
+        stderr=output.unravel_errors(stderr),
+        status=status,
+        num_evaluations=chains.effort.spent,
+        log_z=evidence.log_z,
+        log_z_stderr=with_rounding(evidence.stderr, 1 + jnp.abs(evidence.log_z)),
+        ess=ess,
+        converged=(worst <= tol) & (evidence.stderr <= log_z_tol) & (status == Status.OK.value),
+        dof=jnp.maximum(evidence.effective_share * options.num_groups - 1, 1),
+        num_invalid=chains.effort.num_invalid,
+    )
+    is_judged = moments.error_share > 0
+    bias = jnp.where(is_judged, chains.bias_share(options.remoteness) * moments.sd, 0)
+    bound = Errors(output.unravel_errors(bias), chains.bias_share(1))
+    # Mass that the chains find, with weights above any that the ascents met, is missing from Ẑ.
+    missed = Errors(log_z=chains.beyond / chains.length)
+    audits = (
+        Audit("divergent paths", bound, if_excessive=Status.UNREACHED_MASS),
+        Audit("mass beyond the ascent", missed, if_excessive=Status.UNREACHED_MASS),
+    )
+
+    slots = len(chains.kept)
+    values = values_in(problem, chains.kept)
+    log_shares = jax.nn.log_softmax(evidence.log_weights) - math.log(slots * options.group_size)
+    log_shares = jnp.repeat(log_shares, options.group_size)
+    plan = Plan(options.num_groups, options.group_size, slots)
+    record = Record(
+        source=KeptDraws(
+            proposal, key, None, plan, chains.kept[:, : problem.dim], log_shares, problem.integrand
+        ),
+        chunks=jnp.int32(slots),
+        reference=jnp.zeros(()),
+        total=jnp.ones(()),
+        mean=jnp.where(log_shares > -jnp.inf, jnp.exp(log_shares) * values, 0).sum((0, 2)),
+        gave_up=jnp.array(False),
+        sd=output.unravel_errors(moments.sd),
+        allowed=Errors(output.unravel_errors(tol * moments.sd), log_z_tol),
+    )
+    log_weights = jnp.repeat(log_shares, slots) + math.log(log_shares.size * slots) + evidence.log_z
+    points = output.unravel(values.transpose(1, 2, 0).reshape(output.size, -1))
+    return Annealed(
+        result=result,
+        record=record,
+        audits=audits,
+        draws=WeightedDraws(points, log_weights, options.num_groups),
+        sd_stderr=output.unravel_errors(moments.sd_stderr),
+        tail_index=output.unravel_errors(moments.tail_index),
+    )
