@@ -4,8 +4,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Collecting doctests would import the scripts there, which would overwrite the files of past releases.
-collect_ignore = ["fixtures"]
+# Collecting doctests imports every module. These would overwrite the files of past releases, and pin
+# all workers to one core.
+collect_ignore = ["fixtures", "on_one_core.py"]
 
 if jax.__version_info__ < (0, 11):
     # Tests spend their time compiling, which these flags halve. Later versions lack the first.
