@@ -25,7 +25,7 @@ NOT_RIGHT = {
 SHAPES = np.array([5.0, 10, 20, 40])
 
 
-@pytest.mark.slow
+@pytest.mark.benchmark
 @pytest.mark.parametrize("name", TARGETS)
 def test_a_hard_target_is_right_or_gets_its_status(name):
     row = judge(name, seed=0)
