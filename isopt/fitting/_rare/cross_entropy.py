@@ -83,7 +83,7 @@ class CrossEntropy:
             rounds that the budget allows, the limit doubles in each.
         max_weight: A point whose weight under the fit is more than this many times the mean is not covered.
         plane_tolerance: A draw this close to a design point's tangent plane may lie on either side of it.
-        ample_budget: With less, or with a dear score, the fit is rough and gets wider defences.
+        ample_budget: With less, the fit is rough and gets wider defences.
 
     Examples:
         >>> import jax, isopt
@@ -122,7 +122,7 @@ class CrossEntropy:
         is_normal = scalars.flag(event.is_normal)
         regions = Regions.known(event, state)
         first = first_order(regions, event.bulk)
-        defence = Defence() if event.is_cheap and budget.total >= self.ample_budget else FOR_FEW_DRAWS
+        defence = Defence() if budget.total >= self.ample_budget else FOR_FEW_DRAWS
 
         def one_round(last: _Ascent) -> _Ascent:
             event._show("raising the level", budget.spend(size * last.rounds))
