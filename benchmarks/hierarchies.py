@@ -77,7 +77,7 @@ def by_microcanonical(model, data, length, path):
 def by_isopt(model, data):
     start = time.process_time()
     post = isopt.posterior(KEYS[0], isopt.interop.from_numpyro(model, *data), tol=TOL)
-    assert post.converged, post.message
+    assert post.ok and post.ess > TOL**-2, post.message
     return time.process_time() - start
 
 

@@ -83,7 +83,8 @@ class Posterior(HasStatus):
         if self.timed_out:
             return f"The time ran out before the tolerance was met: raise max_seconds. {text}"
         if np.all(self.ok) and not np.all(self.converged):
-            return f"{text} It is above the tolerance: raise max_evaluations."
+            cause = "max_evaluations ran out, or an audit in fit_report widened it"
+            return f"{text} It is above the tolerance: {cause}."
         return text
 
     @public
