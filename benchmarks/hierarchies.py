@@ -48,8 +48,10 @@ def by_nuts(model, data, length):
 def by_microcanonical(model, data, length, path):
     start, converted = time.process_time(), isopt.interop.from_numpyro(model, *data)
     position, unravel = ravel_pytree(converted.init)
+    num_steps = adjusted_mclmc_dynamic.make_random_trajectory_length_fn(True)
+    # Far from the mass its tuner shortens the step at a fixed length, and without a cap would never end.
     kernel = adjusted_mclmc_dynamic.build_kernel(
-        adjusted_mclmc_dynamic.make_random_trajectory_length_fn(True)
+        lambda key, mean: num_steps(key, jax.numpy.minimum(mean, 64))
     )
 
     def log_density(x):
