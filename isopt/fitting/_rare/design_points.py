@@ -375,7 +375,7 @@ class DesignPointSearch(WaveSearch):
 
             # A step past a small region would hand the walk over to a larger one.
             is_accepted = (walk.steps == 0) | (here.gap > jnp.minimum(last.gap, 0) - self.max_setback)
-            base = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), here, last)
+            base = select(is_accepted, here, last)
             u = jnp.where(is_accepted, ahead, last.u + (here.u - last.u) / 4)
 
             squares = known.distances[:, None] ** 2 - 2 * matmul(known.points, u) + (u**2).sum(0)
