@@ -1,7 +1,7 @@
 """Where the streaming loop gets its chunks of draws."""
 
 import dataclasses
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from isopt._sampling.sobol import Chunks, Sobol
 from isopt.proposals._base import Proposal, open_uniform
 
 REPLICATES = 16
-_PAIRED_REPLICATES = 12  # at least. Their six pairs are then as long as a budget allows eight to be.
 MIN_DRAWS = 2 * REPLICATES
 MAX_DRAWS = 2**36  # each replicate has 2³² Sobol points
 _SLIGHT = 30.0  # nats below the largest weight
@@ -30,7 +29,13 @@ class Plan:
     The error of R nets of n points falls as R^−½ n^−α, with α up to 3/2, so long nets beat many. Where
     replicates are `paired`, each two are the halves of one net. The mean has the error of the long nets,
     and the scatter of the halves, at most twice that, has the degrees of freedom for an error bar.
+
+    Attributes:
+        min_paired: The fewest replicates of a paired run. It is below `REPLICATES`, so that a fit may take
+            a quarter of a budget that is a power of two before the nets are halved.
     """
+
+    min_paired: ClassVar[int] = 12
 
     replicates: int
     size: int
@@ -62,7 +67,7 @@ class Plan:
         number of replicates that takes up the slack. Only then is their length known, to pair them.
         """
         paired = paired and fill and sobol and max_draws < MAX_DRAWS // 4
-        least = _PAIRED_REPLICATES if paired else REPLICATES
+        least = cls.min_paired if paired else REPLICATES
         per_replicate = 1 << (max(max_draws // least, 1).bit_length() - 1)
         replicates = max_draws // per_replicate if fill else REPLICATES
         # The diagnostics keep one large term for each place in a chunk, and want a thousand.

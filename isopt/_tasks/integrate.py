@@ -42,10 +42,29 @@ from isopt.proposals._uniform import layout_of_limits
 
 DEFAULT_BUDGET = 20_000_000
 _AUDITOR = Auditor()
-_MIN_AUDITED = 1024  # a smaller budget goes to the final run alone
-_FIT_SHARE = 2 / 3  # the most that any method may spend
-_MIN_FILLED = 8192  # a shorter plan is one chunk, which could not yield to a fit that cost more
-_MARGIN = 0.9  # of the tolerance, which leaves room for a bias of 0.4 times it
+
+
+@dataclasses.dataclass(frozen=True)
+class _Allotment:
+    """How the budget and the tolerance are divided among the fit, the audits and the final run.
+
+    Attributes:
+        min_audited: If the probes would leave fewer evaluations, the final run needs them all. Nothing is
+            then audited, and no built-in method runs.
+        fit_share: The most of the budget that any method may spend, so that a final run is always left.
+        min_filled: The fewest draws for which a run is planned before the fit's cost is known. A shorter
+            plan is one chunk, which could not yield to a fit that cost more than usual.
+        scatter_share: Of the tolerance, for the final run's own error. That leaves room for a bias of
+            √(1 − 0.9²) ≈ 0.4 times the tolerance.
+    """
+
+    min_audited: int = 1024
+    fit_share: float = 2 / 3
+    min_filled: int = 8192
+    scatter_share: float = 0.9
+
+
+_ALLOTMENT = _Allotment()
 
 
 def _is_flat(proposal: Proposal) -> Scalar:
@@ -71,12 +90,12 @@ class _Fit(NamedTuple):
 def _fit(key: Array, problem: Integral, given: Proposal | None, method: Method, budget: int) -> _Fit:
     for_probes = _AUDITOR.prober.max_evaluations(problem.dim)
     free = budget - 2 * for_probes
-    is_audited = free >= _MIN_AUDITED
+    is_audited = free >= _ALLOTMENT.min_audited
     recipe = next((name for name in RECIPES if method == as_method(name, RECIPES)), None)
     state = State(problem.flat)
     fit_report = FitReport()
     if given is None and (is_audited or recipe is None):
-        funds = Budget.of(free if is_audited else budget, _FIT_SHARE)
+        funds = Budget.of(free if is_audited else budget, _ALLOTMENT.fit_share)
         state, fit_report = method(subkey(key, 0), problem, state, funds)
     proposal = problem._to_user(state.proposal) if given is None else given
     is_flat = given is None and _is_flat(state.proposal)
@@ -133,10 +152,11 @@ def _integrate(
     fit = _fit(subkey(key, 0), dataclasses.replace(problem, f=f.on(mesh)), given, method, budget)
     # An adapted proposal makes steep flanks of its own, where its tails begin.
     steps = fit.found.steps * (f.may_jump | scalars.logical_not(fit.is_flat))
-    goal = Goal(rtol=_MARGIN * problem.rtol, atol=_MARGIN * problem.atol, may_jump=f.may_jump, steps=steps)
+    share = _ALLOTMENT.scatter_share
+    goal = Goal(rtol=share * problem.rtol, atol=share * problem.atol, may_jump=f.may_jump, steps=steps)
     # A ragged end spoils the balance of Sobol points, so a run of known length takes whole nets.
     planned = 0 if fit.usual_cost is None else budget - fit.usual_cost
-    fills = problem.spends_all and (planned >= _MIN_FILLED or planned == budget)
+    fills = problem.spends_all and (planned >= _ALLOTMENT.min_filled or planned == budget)
     result, record = run(
         subkey(key, 1),
         fit.proposal,
