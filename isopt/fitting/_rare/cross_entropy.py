@@ -26,11 +26,11 @@ from isopt.fitting._rare.defence import (
     first_order,
     tracks_strays,
 )
-from isopt.fitting._rare.design_points import power_of_two_within
 from isopt.fitting._rare.mixture import MixtureSelection
 from isopt.fitting._rare.pool import Draws, Level, Pool, next_level
 from isopt.fitting._rare.problem import EventProblem, as_event
 from isopt.fitting._rare.regions import FAR, Places, Regions
+from isopt.fitting._rare.waves import power_of_two_within
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._patches import BLOCK, Table
 
