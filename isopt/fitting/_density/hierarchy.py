@@ -21,6 +21,7 @@ from isopt._core.report import Info
 from isopt._core.scalars import Scalar
 from isopt._sampling.sobol import fixed_points
 from isopt.fitting._density.problem import DensityProblem
+from isopt.fitting._draws import DrawsProblem
 from isopt.fitting._flows import as_flows, components
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.fitting._target import Target
@@ -67,11 +68,16 @@ class HierarchicalTransport:
 
     def suits(self, problem: Problem, state: State, budget: Budget) -> Scalar:
         """The condition that the density has one smooth mode, and that a round can be afforded."""
-        target = problem._as(DensityProblem, self, "fit and estimate").target
+        target = self._with_target(problem).target
         suits = target.has_gradient & scalars.flag(state.status == 0)
         if (modes := state.notes.get("modes")) is not None:
             suits &= (modes.num_modes == 1) & ~modes.has_edge & (not modes.used_differences)
         return suits & self._can_afford(self.rounds[0], budget.spend(self._survey_cost(problem)))
+
+    def _with_target(self, problem: Problem) -> DensityProblem | DrawsProblem:
+        if isinstance(problem, DrawsProblem):
+            return problem
+        return problem._as(DensityProblem, self, "fit, estimate and evidence")
 
     def _survey_cost(self, problem: Problem) -> int:
         return self.batch_size * (1 + math.ceil(2 * problem.dim / self.batch_size))
@@ -83,7 +89,7 @@ class HierarchicalTransport:
         return (steps > 0) & (steps * self.batch_size <= budget.left) & (not clock.is_late())
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, Info]:
-        problem = problem._as(DensityProblem, self, "fit and estimate")
+        problem = self._with_target(problem)
         if not problem.target.has_gradient:
             raise ValueError("HierarchicalTransport needs a density that JAX can differentiate.")
         untrained, has_long_tail = _survey(problem.target, _heaviest_frame(state), problem.layout, self)
