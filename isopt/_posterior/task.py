@@ -24,7 +24,7 @@ from isopt._sampling.replay import with_derivatives
 from isopt._sampling.stream import as_budget
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt.fitting._density.centring import Centring
-from isopt.fitting._density.recipes import FitOptions, fit_and_anneal
+from isopt.fitting._density.recipes import FitOptions, FitRequest, fit_and_anneal
 from isopt.fitting._stage import DEFAULT_BUDGET, Budget, Stage, as_start
 from isopt.fitting._target import Target
 
@@ -153,8 +153,7 @@ def posterior(
         else:
             report(progress, "centring", 0)
             staged = _stage_model(subkey(key, 2), model, init, budget, mesh)
-        result, run = fit_and_anneal(
-            key,
+        request = FitRequest(
             Target(staged.integrand.log_density.on(mesh), staged.integrand.box),
             staged.start,
             staged.layout,
@@ -163,8 +162,8 @@ def posterior(
             output=staged.output,
             tol=tol,
             budget=budget,
-            earlier=staged.report,
         )
+        result, run = fit_and_anneal(key, request, staged.report)
         timed_out = clock.is_late() and not result.converged
     result = with_derivatives(result, run.record, staged.integrand, staged.output)
     report(progress, "done", result.num_evaluations)

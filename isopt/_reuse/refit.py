@@ -11,7 +11,7 @@ from isopt._reuse.evaluate import rounded
 from isopt._reuse.sample import Sample
 from isopt._sampling.weighted import Weighted, stage_values
 from isopt.fitting._density.modes import min_budget
-from isopt.fitting._density.recipes import FitOptions, fit_and_run
+from isopt.fitting._density.recipes import FitOptions, FitRequest, fit_and_run
 from isopt.fitting._target import Target
 from isopt.proposals._base import Proposal
 
@@ -31,8 +31,7 @@ def refit(key: Array, log_density: Function, sample: Sample) -> Refit:
     """log Z and a proposal, by the recipe of `isopt.estimate`."""
     target = Target(log_density, None)
     nothing, output = stage_values(lambda _: (), sample.layout, ())
-    result, _ = fit_and_run(
-        key,
+    request = FitRequest(
         target,
         rounded(sample.mean),
         sample.layout,
@@ -42,5 +41,6 @@ def refit(key: Array, log_density: Function, sample: Sample) -> Refit:
         tol=real(_TOLERANCE),
         budget=max(_BUDGET, 4 * min_budget(target)),
     )
+    result, _ = fit_and_run(key, request)
     log_z, stderr, pareto_k = np.array([result.log_z, result.log_z_stderr, result.pareto_k], float)
     return Refit(log_z, stderr, pareto_k, bool(result.ok), result.proposal)

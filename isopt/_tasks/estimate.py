@@ -26,7 +26,7 @@ from isopt._sampling.weighted import Weighted, stage_values
 from isopt._tasks import aware
 from isopt._tasks.aware_fit import Fitted, fit_proposals, parts_for
 from isopt.fitting._density.modes import MAX_MODES
-from isopt.fitting._density.recipes import ESTIMATE_RECIPES, FitOptions, fit_and_run
+from isopt.fitting._density.recipes import ESTIMATE_RECIPES, FitOptions, FitRequest, fit_and_run
 from isopt.fitting._method import refuse_method
 from isopt.fitting._stage import DEFAULT_BUDGET, Stage, as_start
 from isopt.fitting._target import Target
@@ -161,8 +161,7 @@ def estimate(
         if given is None:
             assert start is not None
             target = Target(integrand.log_density.on(mesh), box)
-            result, record = fit_and_run(
-                key,
+            request = FitRequest(
                 target,
                 start,
                 layout,
@@ -172,8 +171,8 @@ def estimate(
                 tol=tol,
                 budget=budget,
                 sobol=sobol,
-                recipes=ESTIMATE_RECIPES,
             )
+            result, record = fit_and_run(key, request, ESTIMATE_RECIPES)
         else:
             result, record = run(
                 key, given[0], integrand, output, Goal(tol), budget, sobol=sobol, mesh=mesh, progress=progress

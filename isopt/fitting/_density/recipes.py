@@ -88,6 +88,23 @@ class FitOptions:
     progress: bool = False
 
 
+@dataclasses.dataclass(frozen=True)
+class FitRequest:
+    """A density to fit, and the run that is to follow. `DensityProblem` is its checked form."""
+
+    target: Target
+    start: Array
+    layout: Layout
+    options: FitOptions
+    _: dataclasses.KW_ONLY
+    integrand: Weighted
+    output: Layout
+    tol: Scalar
+    budget: int  # for the fit and the run together
+    max_draws: int = stream.MAX_DRAWS
+    sobol: bool = True
+
+
 def _last_of(stage: Stage) -> Stage:
     return _last_of(stage.stages[-1]) if isinstance(stage, Chain) and stage.stages else stage
 
@@ -115,87 +132,51 @@ def _solve(
     return dataclasses.replace(result, proposal=run.record.source.proposal), run
 
 
-def _as_problem(
-    target: Target, start: Array, layout: Layout, options: FitOptions, tol: Scalar, budget: int, **run: Any
-) -> DensityProblem:
-    if budget < (least := min_budget(target)):
+def _as_problem(request: FitRequest) -> DensityProblem:
+    target, options = request.target, request.options
+    if request.budget < (least := min_budget(target)):
         raise ValueError(
-            f"max_evaluations={budget:,} is too small to fit a proposal in {target.dim} dimensions. "
+            f"max_evaluations={request.budget:,} is too small to fit a proposal in {target.dim} dimensions. "
             f"Allow at least {least:,}, or pass a proposal."
         )
     spread = as_real("spread", options.spread)
     if spread.shape != ():
         raise ValueError(f"spread must be one number, but has shape {spread.shape}.")
     check_finite("spread", spread, positive=True)
+    num_starts = None if options.num_starts is None else as_count("num_starts", options.num_starts, 1, 2**16)
     return DensityProblem(
         box=target.box,
-        layout=layout,
+        layout=request.layout,
         progress=options.progress,
         target=target,
-        start=start,
-        tol=scalars.real(tol),
+        start=request.start,
+        tol=scalars.real(request.tol),
         spread=spread,
-        num_starts=None
-        if options.num_starts is None
-        else as_count("num_starts", options.num_starts, 1, 2**16),
+        integrand=request.integrand,
+        output=request.output,
+        num_starts=num_starts,
         max_modes=as_count("max_modes", options.max_modes, 1, 1024),
-        usual_draws=stream.draws_for(tol),
-        **run,
+        max_draws=request.max_draws,
+        usual_draws=stream.draws_for(request.tol),
+        sobol=request.sobol,
     )
 
 
 def fit_and_run(
-    key: Array,
-    target: Target,
-    start: Array,
-    layout: Layout,
-    options: FitOptions,
-    *,
-    integrand: Weighted,
-    output: Layout,
-    tol: Scalar,
-    budget: int,
-    max_draws: int = stream.MAX_DRAWS,
-    sobol: bool = True,
-    recipes: dict[str, Callable[[], Stage]] = RECIPES,
+    key: Array, request: FitRequest, recipes: dict[str, Callable[[], Stage]] = RECIPES
 ) -> tuple[Estimate, Record]:
     """Fit with up to half of the budget, then run. The result holds the proposal, and has no derivatives."""
-    method = as_method(options.method, recipes)
-    problem = _as_problem(
-        target,
-        start,
-        layout,
-        options,
-        tol,
-        budget,
-        integrand=integrand,
-        output=output,
-        max_draws=max_draws,
-        sobol=sobol,
-    )
-    result, run = _solve(key, problem, FitReport(), method=method, total=budget)
+    method = as_method(request.options.method, recipes)
+    result, run = _solve(key, _as_problem(request), FitReport(), method=method, total=request.budget)
     return result, run.record
 
 
-def fit_and_anneal(
-    key: Array,
-    target: Target,
-    start: Array,
-    layout: Layout,
-    options: FitOptions,
-    *,
-    integrand: Weighted,
-    output: Layout,
-    tol: Scalar,
-    budget: int,
-    earlier: FitReport,
-) -> tuple[Estimate, Annealed]:
+def fit_and_anneal(key: Array, request: FitRequest, earlier: FitReport) -> tuple[Estimate, Annealed]:
     """`fit_and_run` for `posterior`, after the `earlier` steps. It ends in an annealed run."""
-    stage = as_method(options.method, _POSTERIOR_RECIPES).stage
+    stage = as_method(request.options.method, _POSTERIOR_RECIPES).stage
     stage = stage if isinstance(_last_of(stage), AnnealedRun) else chain(stage, AnnealedRun())
-    problem = _as_problem(target, start, layout, options, tol, budget, integrand=integrand, output=output)
-    problem = dataclasses.replace(problem, log_z_slack=_LOG_Z_SLACK, marks_rows=True)
-    return _solve(key, problem, earlier, method=as_method(stage, {}), total=budget)
+    problem = dataclasses.replace(_as_problem(request), log_z_slack=_LOG_Z_SLACK, marks_rows=True)
+    return _solve(key, problem, earlier, method=as_method(stage, {}), total=request.budget)
 
 
 def fit_target(
@@ -209,8 +190,7 @@ def fit_target(
     options: FitOptions | None = None,
 ) -> Estimate:
     """`fit` for a staged density. It returns the last trial run, which holds the proposal."""
-    return fit_and_run(
-        key,
+    request = FitRequest(
         target,
         start,
         layout,
@@ -220,4 +200,5 @@ def fit_target(
         tol=tol,
         budget=budget,
         max_draws=min(2**16, budget // 10),
-    )[0]
+    )
+    return fit_and_run(key, request)[0]
