@@ -26,6 +26,7 @@ from isopt._core.control import num_lanes
 from isopt._core.devices import split_points
 from isopt._core.entry import users_settings
 from isopt._core.layout import Layout
+from isopt._core.powers import power_of_two_within
 from isopt._core.precision import warn_if_rounded
 from isopt._core.pytrees import PyTree, pytree, real_dtype, static
 from isopt._core.tracing import Graph, abstract, make_jaxpr, trace
@@ -39,7 +40,7 @@ def block_size(width: int, lanes: int = 1) -> int:
     cache, memory = 2**18, 2**26  # in numbers
     vectorised = 64 if width < cache else 8  # narrower blocks run slower
     wanted = max(cache // max(width, 1), vectorised) if jax.default_backend() == "cpu" else memory
-    return 1 << max(min(wanted, memory // max(width * lanes, 1)).bit_length() - 1, 0)
+    return max(power_of_two_within(min(wanted, memory // max(width * lanes, 1))), 1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ from isopt._core.afresh import run_afresh
 from isopt._core.control import always, compiled
 from isopt._core.function import Function, stage
 from isopt._core.layout import Layout
+from isopt._core.powers import power_of_two_from
 from isopt._reuse.balance import Checked
 from isopt._reuse.evaluate import WideFunction, at, evaluate, log_density_at, padded, rounded, stage_indexed
 from isopt._reuse.integrating import Orbits, local_coordinates
@@ -132,7 +133,7 @@ class Estimator:
         sample = self.sample
         longest = math.ceil(sample.size / 5)
         tail = min(math.ceil(3 * math.sqrt(sample.size * sample.time)), longest)
-        max_tail = min(1 << (tail - 1).bit_length(), longest)  # few sizes, so that new draws compile nothing
+        max_tail = min(power_of_two_from(tail), longest)  # few sizes, so that new draws compile nothing
         with np.errstate(invalid="ignore"):
             relative = rounded(padded(log_ratios - log_ratios.max(1, keepdims=True), ROWS))
         found = _smooth_rows(relative, rounded(padded(log_likelihood, ROWS)), tail, max_tail, sample.grouping)

@@ -20,8 +20,7 @@ from isopt._core.logs import with_offset
 from isopt._core.pytrees import PyTree, finite_or, pytree, safe_divide, static, take
 from isopt._core.result import Estimate
 from isopt._core.status import warn_unless_ok
-from isopt._sampling.sobol import Sobol
-from isopt._sampling.source import REPLICATES
+from isopt._sampling.source import REPLICATES, sobol_draws
 from isopt._sampling.weighted import stage_values
 from isopt._weights.estimators import (
     is_small,
@@ -160,11 +159,7 @@ def _quantile(draws: WeightedDraws, q: Array) -> tuple[PyTree, Array]:
 def _sample(
     key: Array, target: Function, proposal: Proposal, count: int, sobol: bool
 ) -> tuple[WeightedDraws, Array]:
-    if sobol:
-        assert proposal.unit_dim is not None
-        x, log_q = proposal._push(Sobol.of(key, proposal.unit_dim, REPLICATES).points(0, count // REPLICATES))
-    else:
-        x, log_q = proposal._draw(key, count)
+    x, log_q = sobol_draws(key, proposal, count, REPLICATES) if sobol else proposal._draw(key, count)
     log_weights = target(x) - log_q
     draws = WeightedDraws(proposal.layout.unravel(x), log_weights, REPLICATES if sobol else None)
     return draws, weight_status(log_weights)

@@ -9,7 +9,7 @@ from jax import Array
 from isopt._core.control import always, compiled
 from isopt._core.pytrees import finite_or, matmul, pytree, safe_divide
 from isopt._sampling.replay import Record, change_in_sum
-from isopt._sampling.sobol import Sobol
+from isopt._sampling.source import sobol_draws
 from isopt._sampling.standard import times_weight
 from isopt._sampling.weighted import Weighted
 from isopt.proposals._base import Proposal
@@ -86,8 +86,7 @@ class Pilot(NamedTuple):
 def pilot(key: Array, proposal: Proposal, weighted: Weighted, outputs: int, count: int) -> Pilot:
     """Rough self-normalised estimates from `count` draws, a power of two."""
     proposal, weighted = jax.lax.stop_gradient((proposal, weighted))
-    dim = proposal.unit_dim
-    draws = proposal._draw(key, count) if dim is None else proposal._push(Sobol.of(key, dim).points(0, count))
+    draws = sobol_draws(key, proposal, count)
     log_weights, values = weighted(*draws, key)
     log_weights = finite_or(log_weights, -jnp.inf)
     values = finite_or(values, 0).reshape(-1, outputs, count)

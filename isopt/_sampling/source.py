@@ -12,6 +12,7 @@ from isopt._core.control import always, compiled
 from isopt._core.function import block_size
 from isopt._core.invalid import excused
 from isopt._core.keys import subkey
+from isopt._core.powers import power_of_two_from, power_of_two_within
 from isopt._core.pytrees import finite_or, pytree, static
 from isopt._sampling.sobol import Chunks, Sobol
 from isopt.proposals._base import Proposal, open_uniform
@@ -68,14 +69,21 @@ class Plan:
         """
         paired = paired and fill and sobol and max_draws < MAX_DRAWS // 4
         least = cls.min_paired if paired else REPLICATES
-        per_replicate = 1 << (max(max_draws // least, 1).bit_length() - 1)
+        per_replicate = power_of_two_within(max(max_draws // least, 1))
         replicates = max_draws // per_replicate if fill else REPLICATES
         # The diagnostics keep one large term for each place in a chunk, and want a thousand.
         largest = 4096 if jax.default_backend() == "cpu" else max(min(2**18 // lanes, usual_draws), 4096)
-        chunk = min(max(block_size(width, lanes), 1024), 1 << (min(largest, max_chunk).bit_length() - 1))
-        share = (1 if fill else 4) << (devices - 1).bit_length()
+        chunk = min(max(block_size(width, lanes), 1024), power_of_two_within(min(largest, max_chunk)))
+        share = (1 if fill else 4) * power_of_two_from(devices)
         size = min(chunk // REPLICATES, max(per_replicate // share, 1))
         return cls(replicates, size, max(max_draws // (replicates * size), 1), sobol, paired)
+
+
+def sobol_draws(key: Array, proposal: Proposal, count: int, replicates: int = 1) -> tuple[Array, Array]:
+    """One batch in adjacent replicates, with log densities. Without a `unit_dim`, it is plain draws."""
+    if proposal.unit_dim is None:
+        return proposal._draw(key, count)
+    return proposal._push(Sobol.of(key, proposal.unit_dim, replicates).points(0, count // replicates))
 
 
 @compiled("dim", "plan", is_brief=always, is_trivial=lambda key, dim, plan: dim * plan.chunk <= 2**17)

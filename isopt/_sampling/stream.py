@@ -19,6 +19,7 @@ from isopt._core.control import always, compiled, is_concrete, is_eager, repeat_
 from isopt._core.devices import all_axes, on_every_device
 from isopt._core.function import Function
 from isopt._core.layout import Layout
+from isopt._core.powers import power_of_two_from
 from isopt._core.progress import report
 from isopt._core.pytrees import real_dtype
 from isopt._core.result import Estimate
@@ -68,7 +69,8 @@ def _round_down(chunks: Array) -> Array:
 def _begin(spent: Array, budget: Array, plan: Plan, outputs: int, devices: int) -> tuple[_State, Array]:
     """The first state, and the chunks that the budget allows."""
     allowed = _round_down(jnp.clip((budget - spent) // plan.chunk, 1, plan.max_chunks).astype(jnp.int32))
-    empty, first = Sums.empty(outputs, plan.replicates, plan.chunk), 1 << (devices - 1).bit_length()
+    empty = Sums.empty(outputs, plan.replicates, plan.chunk)
+    first = power_of_two_from(devices)
     return _State(empty, empty, Review.before(jnp.minimum(first, allowed), outputs)), allowed
 
 

@@ -18,6 +18,7 @@ from isopt._core import scalars
 from isopt._core.control import always, compiled, is_eager
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout
+from isopt._core.powers import power_of_two_within
 from isopt._core.pytrees import PyTree, real_dtype, take
 from isopt._core.report import FitReport, Info
 from isopt._core.result import Estimate
@@ -59,7 +60,7 @@ def parts_for(num_proposals: int, is_z_known: bool) -> list[Part]:
 
 
 def pilot_size(budget: int) -> int:
-    return min(1 << max(budget // 64, 16).bit_length() - 1, 8192)
+    return min(power_of_two_within(max(budget // 64, 16)), 8192)
 
 
 def _optimum(log_densities: Any, values: Any, units: Units, part: Part, x: PyTree, *args: Any) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from isopt._core import scalars
 from isopt._core.control import compiled, when
+from isopt._core.powers import power_of_two_from
 from isopt._core.pytrees import PyTree
 from isopt._core.report import Info
 from isopt._core.result import Estimate
@@ -59,7 +60,7 @@ class ControlVariate:
     ) -> tuple[Estimate, Info]:
         """The estimate of an event's mass under the standard normal, corrected if its error then falls."""
         plan = record.source.plan
-        chunks = min(self.growth << (plan.max_chunks - 1).bit_length(), self.max_draws // plan.chunk)
+        chunks = min(self.growth * power_of_two_from(plan.max_chunks), self.max_draws // plan.chunk)
         plain: PyTree = scalars.read(estimate)
         is_wanted = (plain.log_z_stderr > rtol) & (self.min_growth * scalars.read(record.chunks) <= chunks)
         nothing = _Correction(scalars.real(1), scalars.real(math.inf))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from isopt._core.powers import power_of_two_from
 from isopt._core.pytrees import PyTree, safe_divide
 from isopt._core.result import Estimate
 from isopt._core.status import Status, combine, first_failure
@@ -37,7 +38,7 @@ def _along_chains(terms: Array) -> Array:
     terms = jax.lax.stop_gradient(terms - terms[..., :1, :1])
     centred = terms - terms.mean((-2, -1), keepdims=True)
     centred = safe_divide(centred, jnp.abs(centred).max((-2, -1), keepdims=True))
-    size = 2 << (length - 1).bit_length()
+    size = 2 * power_of_two_from(length)
     spectrum = jnp.fft.rfft(centred, size)
     covariances = jnp.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(-2), size)[..., : length // 2 * 2]
     pairs = safe_divide(covariances, covariances[..., :1]).reshape(*batch, -1, 2).sum(-1)

@@ -10,6 +10,7 @@ from jax import Array
 from isopt._core.checks import as_count, as_key, as_log_weights, check_choice
 from isopt._core.control import compiled, is_concrete
 from isopt._core.entry import public
+from isopt._core.powers import power_of_two_from
 from isopt._core.pytrees import finite_or, safe_divide
 from isopt._core.status import describe
 from isopt._weights.estimators import effective_size, is_small, is_tiny, relative_weights, weight_status
@@ -19,7 +20,7 @@ _METHODS = ("systematic", "stratified", "multinomial", "without_replacement")
 
 def _sum_tree(weights: Array) -> list[Array]:
     """Levels of pairwise sums from the root down, each as `(nodes, 2)` children."""
-    level = jnp.pad(weights, (0, max(2, 1 << (weights.size - 1).bit_length()) - weights.size))
+    level = jnp.pad(weights, (0, max(2, power_of_two_from(weights.size)) - weights.size))
     levels = []
     while level.size > 1:
         levels.append(level.reshape(-1, 2))

@@ -15,10 +15,10 @@ from isopt._core.entry import own_settings
 from isopt._core.function import Function, stage_scalar
 from isopt._core.harmless import harmless_points
 from isopt._core.layout import Layout
+from isopt._core.powers import power_of_two_from
 from isopt._core.pytrees import PyTree, pytree
 from isopt._core.result import Estimate
-from isopt._sampling.sobol import Sobol
-from isopt._sampling.source import REPLICATES
+from isopt._sampling.source import REPLICATES, sobol_draws
 from isopt._weights.estimators import relative_weights, self_normalised, with_rounding
 from isopt._weights.replicates import replicate_error
 from isopt.proposals._base import Proposal
@@ -42,7 +42,7 @@ def count_of(name: str, tree: PyTree, what: str) -> int:
 
 def as_num_samples(num_samples: Any, layout: Layout) -> int:
     """A power of two. All draws are kept."""
-    return 1 << (as_count("num_samples", num_samples, 2 * REPLICATES, 2**29 // layout.size) - 1).bit_length()
+    return power_of_two_from(as_count("num_samples", num_samples, 2 * REPLICATES, 2**29 // layout.size))
 
 
 def _call(y: PyTree, log_density: Callable[..., Any], args: tuple[Any, ...], theta: PyTree) -> Any:
@@ -55,12 +55,7 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, key: Array, proposal: Proposal, count: int) -> Self:
-        proposal = jax.lax.stop_gradient(proposal)
-        if proposal.unit_dim is None:
-            return cls(*proposal._draw(key, count))
-        return cls(
-            *proposal._push(Sobol.of(key, proposal.unit_dim, REPLICATES).points(0, count // REPLICATES))
-        )
+        return cls(*sobol_draws(key, jax.lax.stop_gradient(proposal), count, REPLICATES))
 
 
 @pytree

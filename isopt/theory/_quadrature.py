@@ -18,7 +18,7 @@ from isopt._core.layout import Layout
 from isopt._core.logs import is_unresolved
 from isopt._core.pytrees import PyTree, epsilon, finite_or, pytree, real_dtype, static
 from isopt._core.status import Status, first_failure
-from isopt._sampling.sobol import Sobol
+from isopt._sampling.source import sobol_draws
 from isopt.proposals._base import Proposal
 
 _ORDER = 8  # Gauss–Legendre nodes in a panel
@@ -107,10 +107,7 @@ class Grid:
         """Three rules, finest first, which are densest where the proposal draws."""
         key = jax.random.key(0)
         count = 256  # the draws only place the panels
-        if proposal.unit_dim is None:
-            draws, _ = proposal._draw(key, count)
-        else:
-            draws, _ = proposal._push(Sobol.of(key, proposal.unit_dim).points(0, count))
+        draws, _ = sobol_draws(key, proposal, count)
         first_decile, last_decile = jnp.sort(draws, axis=1)[:, [count // 10, count - 1 - count // 10]].T
         centre = jnp.clip((first_decile + last_decile) / 2, self.box.lower, self.box.upper)
         scale = (last_decile - first_decile) / 2

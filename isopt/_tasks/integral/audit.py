@@ -20,8 +20,7 @@ from isopt._core.pytrees import PyTree, epsilon, real_dtype, tiny
 from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
 from isopt._core.status import Status, is_tail_status
-from isopt._sampling.sobol import Sobol
-from isopt._sampling.source import REPLICATES
+from isopt._sampling.source import REPLICATES, sobol_draws
 from isopt._tasks.integral.ratios import is_excusable
 from isopt._tasks.integral.singularities import Probed, Prober
 from isopt.fitting._integral.problem import Batch, Integral
@@ -53,10 +52,7 @@ class Inspection(NamedTuple):
 
 @compiled("count", is_brief=always)
 def _pilot_points(key: Array, proposal: Proposal, box: Box, others: Array, count: int) -> tuple[Array, ...]:
-    if proposal.unit_dim is None:
-        x, log_q = proposal._draw(key, count)
-    else:
-        x, log_q = proposal._push(Sobol.of(key, proposal.unit_dim, REPLICATES).points(0, count // REPLICATES))
+    x, log_q = sobol_draws(key, proposal, count, REPLICATES)
     y, log_jacobian = box.unconstrain(x)
     log_q = jnp.where(box.contains(x), log_q + log_jacobian, jnp.inf)
     return box.clip_inside(x), y, log_q, log_jacobian, proposal._log_density(others)

@@ -17,10 +17,9 @@ from isopt._core.keys import subkey
 from isopt._core.pytrees import epsilon, matmul, real_dtype, safe_divide, select, take
 from isopt._core.report import Info
 from isopt._core.scalars import Scalar
-from isopt._sampling.source import MIN_DRAWS
 from isopt._weights.tempered import temper_to_ess
 from isopt.fitting._em import responsibilities
-from isopt.fitting._integral.parts import FIRST_PEAK, Explored, as_blend, padded, rounds_allowed
+from isopt.fitting._integral.parts import FIRST_PEAK, Explored, as_blend, batch_size, padded, rounds_allowed
 from isopt.fitting._integral.peak_search import MAX_PEAKS, Peaks
 from isopt.fitting._integral.problem import Batch, Integral, needed_note
 from isopt.fitting._stage import Budget, Problem, State
@@ -239,10 +238,10 @@ class MixtureEM:
         problem = Integral.of(problem, self)
         problem._show("climbing peaks", budget)
         peaks: Peaks = needed_note(state, "peaks", self, "PeakSearch")
-        survey_size = state.notes["survey"].size
-        size = max(int(self.batch_share * survey_size) // MIN_DRAWS, 1) * MIN_DRAWS
+        survey: Batch = state.notes["survey"]
+        size = batch_size(survey, self.batch_share)
         max_rounds = rounds_allowed(budget, size, self.share, self.rounds)
-        width = self.start_width * _survey_spacing(problem.dim, survey_size)
+        width = self.start_width * _survey_spacing(problem.dim, survey.size)
 
         def goes_on(last: _Iteration) -> Scalar:
             return (last.rounds < max_rounds) & (

@@ -7,6 +7,7 @@ from jax import Array
 from isopt._core import scalars
 from isopt._core.host import xp
 from isopt._core.scalars import Scalar
+from isopt._sampling.source import MIN_DRAWS
 from isopt.fitting._integral.problem import Batch, Integral
 from isopt.fitting._stage import Budget, State
 from isopt.proposals._blend import Blend
@@ -32,6 +33,11 @@ def as_blend(problem: Integral, state: State) -> Blend:
 def padded(row: Array, size: int, fill: float = 0.0) -> Array:
     """A number for each part, with `fill` for the parts that were added since."""
     return xp.pad(row, (0, size - len(row)), constant_values=fill)
+
+
+def batch_size(survey: Batch, share: float) -> int:
+    """A share of the survey's size, rounded so that all replicates get equally many draws."""
+    return max(int(share * survey.size) // MIN_DRAWS, 1) * MIN_DRAWS
 
 
 def rounds_allowed(budget: Budget, size: int, share: float, limits: tuple[int, int]) -> Scalar:

@@ -10,6 +10,7 @@ from isopt._core import scalars
 from isopt._core.control import repeat_while
 from isopt._core.host import on_host, xp
 from isopt._core.keys import subkey
+from isopt._core.powers import power_of_two_within
 from isopt._core.report import Info
 from isopt._core.scalars import Scalar
 from isopt._sampling.source import MIN_DRAWS
@@ -35,10 +36,6 @@ def is_within_reach(
     """Whether `growth` times the draws of a summary would meet the tolerance, and the summary can tell."""
     errors = xp.hypot(summary.errors * growth**-summary.rates, unseen_error)
     return xp.all(errors <= problem.allowed_errors(summary)) & (summary.support >= min_support)
-
-
-def _power_of_two_below(count: float) -> int:
-    return 1 << (int(count).bit_length() - 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +85,7 @@ class Survey:
             most = self.max_draws_without_tolerance
         most = min(most, self.max_numbers // max(problem.dim, problem.f.output.size))
         least = max(min(self.min_draws, budget.total // 8), MIN_DRAWS)
-        return _power_of_two_below(max(min(self.share * budget.total, most), least))
+        return power_of_two_within(int(max(min(self.share * budget.total, most), least)))
 
     def _affordable_draws(self, problem: Integral, budget: Budget, size: int) -> float:
         work = problem.f.program.work + _DRAW_WORK * problem.dim

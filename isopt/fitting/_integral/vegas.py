@@ -13,9 +13,8 @@ from isopt._core.keys import subkey
 from isopt._core.pytrees import finite_or
 from isopt._core.report import Info
 from isopt._core.scalars import Scalar
-from isopt._sampling.source import MIN_DRAWS
 from isopt.fitting._integral.corner import CornerProbe
-from isopt.fitting._integral.parts import Explored, as_blend, padded, rounds_allowed
+from isopt.fitting._integral.parts import Explored, as_blend, batch_size, padded, rounds_allowed
 from isopt.fitting._integral.problem import Batch, Integral, needed_note
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import normal_quantile
@@ -92,7 +91,7 @@ class Vegas:
         problem = Integral.of(problem, self)
         problem._show("fitting the axes", budget)
         survey = needed_note(state, "survey", self, "Survey")
-        size = max(int(self.batch_share * survey.size) // MIN_DRAWS, 1) * MIN_DRAWS
+        size = batch_size(survey, self.batch_share)
         exponents = self._probe(problem, survey)
         probes = self._probe.cost(problem.dim)
         max_rounds = rounds_allowed(budget.spend(probes), size, self.share, self.rounds)

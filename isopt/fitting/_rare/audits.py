@@ -12,7 +12,7 @@ from isopt._core.pytrees import finite_or, real_dtype
 from isopt._core.scalars import Scalar
 from isopt._core.status import Status
 from isopt._sampling.quantiles import Quantiles
-from isopt._sampling.sobol import Sobol
+from isopt._sampling.source import sobol_draws
 from isopt.fitting._rare.cross_entropy import Survey
 from isopt.fitting._rare.regions import Places
 from isopt.fitting._stage import State
@@ -87,10 +87,7 @@ def rounding(key: Array, proposal: Proposal, transform: Chart | Quantiles | None
 @compiled("count", is_brief=always)
 def _rounding_error(key: Array, proposal: Proposal, transform: Chart | Quantiles, count: int = 256) -> Array:
     """The relative change in the mass that a proposal over u aims at, if each x moves by half a float."""
-    if proposal.unit_dim is None:
-        u, log_q = proposal._draw(key, count)
-    else:
-        u, log_q = proposal._push(Sobol.of(key, proposal.unit_dim).points(0, count))
+    u, log_q = sobol_draws(key, proposal, count)
     changes = jnp.minimum(finite_or(jnp.linalg.norm(u * transform.resolution(u), axis=0), 1), 1)  # in log φ
     # The cap stands in for the event: draws outside it have large weights, and the widest have none.
     log_weights = standard_normal(u) - log_q

@@ -12,6 +12,7 @@ from jax import Array
 from isopt._core import scalars
 from isopt._core.control import always, compiled, repeat_while, when
 from isopt._core.keys import subkey
+from isopt._core.powers import power_of_two_within
 from isopt._core.pytrees import finite_or, matmul, safe_divide
 from isopt._core.report import Info
 from isopt._core.scalars import Scalar
@@ -30,7 +31,6 @@ from isopt.fitting._rare.mixture import MixtureSelection
 from isopt.fitting._rare.pool import Draws, Level, Pool, next_level
 from isopt.fitting._rare.problem import EventProblem, as_event
 from isopt.fitting._rare.regions import FAR, Places, Regions
-from isopt.fitting._rare.waves import power_of_two_within
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._patches import BLOCK, Table
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from isopt._core.powers import power_of_two_within
 from isopt._core.pytrees import finite_or, matmul, safe_divide, select
 from isopt.fitting._rare.problem import EventProblem
 from isopt.fitting._rare.regions import FAR, Places
-from isopt.fitting._rare.waves import Costs, Starts, Wave, WaveSearch, power_of_two_within
+from isopt.fitting._rare.waves import Costs, Starts, Wave, WaveSearch
 
 
 class _Tangent(NamedTuple):

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from isopt._core.powers import power_of_two_within
 from isopt._core.pytrees import safe_divide
 from isopt.fitting._rare.problem import EventProblem
 from isopt.fitting._rare.regions import Places
-from isopt.fitting._rare.waves import Costs, Starts, Wave, WaveSearch, power_of_two_within
+from isopt.fitting._rare.waves import Costs, Starts, Wave, WaveSearch
 
 
 def _bisect(is_inside: Callable[[Array], Array], inside: Array, outside: Array, bits: int) -> Array:

@@ -63,10 +63,6 @@ class _Search(NamedTuple):
     goes_on: Array
 
 
-def power_of_two_within(count: int) -> int:
-    return count and 1 << (count.bit_length() - 1)
-
-
 def _is_brief(stage: object, key: Array, problem: EventProblem, *_: object) -> bool:
     return problem.is_cheap
 
