@@ -118,3 +118,15 @@ def test_bad_input_is_reported():
         )
     with pytest.warns(isopt.ReliabilityWarning):
         assert isopt.reweight(KEY, normal, jnp.log, NOISE, chains=True).status == isopt.Status.NOT_FINITE
+
+
+@pytest.mark.parametrize("weighted", [np.s_[:1000], np.s_[1000:]])
+def test_draws_with_all_weight_in_one_half_are_checked_and_moved(weighted):
+    log_weights = np.full(2000, -np.inf, np.float32)
+    log_weights[weighted] = 0
+    draws = isopt.WeightedDraws(jax.random.normal(KEY, (2000,)), log_weights)
+    moved = isopt.reweight(KEY, normal, normal, draws, target_args=(2.0,))
+    assert_matches(moved, 2.0, 0.0, "moments matched")
+    with pytest.warns(isopt.ReliabilityWarning):
+        mismatched = isopt.reweight(KEY, normal, normal, draws, source_args=(1.0,), target_args=(1.1,))
+    assert mismatched.status == isopt.Status.DRAWS_MISMATCH

@@ -76,8 +76,12 @@ class Sample:
 
     @property
     def halves(self) -> tuple[slice, slice]:
-        """Two parts that are all but independent."""
-        return slice(0, self.size // 2), slice(self.size // 2, None)
+        """Two parts that are all but independent. Each has weight, since the other learns from it."""
+        middle = self.size // 2
+        weighted = np.flatnonzero(self.log_weights > -np.inf)
+        if weighted.size > 1 and not weighted[0] < middle <= weighted[-1]:
+            middle = int(weighted[weighted.size // 2])
+        return slice(0, middle), slice(middle, None)
 
     def _spread(self, terms: np.ndarray) -> list[np.ndarray]:
         parts = _spread(rounded(padded(terms, ROWS)), self.grouping)
