@@ -130,29 +130,22 @@ class Posterior(HasStatus):
             rows = start + np.arange(np.size(leaf))
             start += len(rows)
             is_marked = tail_index[rows] > NO_VARIANCE
-            shown = (
-                rows
-                if len(rows) <= _WHOLE_SITE
-                else np.union1d(rows[:_FIRST_ROWS], rows[is_marked][:_FIRST_ROWS])
-            )
+            shown = rows
+            if len(rows) > _WHOLE_SITE:
+                shown = np.union1d(rows[:_FIRST_ROWS], rows[is_marked][:_FIRST_ROWS])
             for i in shown:
-                width = (quantiles[i, -1] - quantiles[i, 0]) / 10
+                resolution = (quantiles[i, -1] - quantiles[i, 0]) / 10
                 numbers = [rounded_to_error(mean[i], mcse[i]), f"{mcse[i]:.2g}", f"{sd[i]:.3g}"]
-                yield [
-                    names[i],
-                    *numbers,
-                    *(rounded_to_error(x, width) for x in quantiles[i]),
-                    _mark(tail_index[i]),
-                ]
+                numbers += [rounded_to_error(quantile, resolution) for quantile in quantiles[i]]
+                yield [names[i], *numbers, _mark(tail_index[i])]
             if hidden := len(rows) - len(shown):
                 marked = is_marked.sum() - (tail_index[shown] > NO_VARIANCE).sum()
                 yield [f"({hidden:,} more)", *[""] * (3 + len(_LEVELS)), f"{marked} marked" if marked else ""]
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
-        if not (
-            is_concrete(leaves) and all(isinstance(leaf, Array | np.ndarray | np.generic) for leaf in leaves)
-        ):
+        holds_arrays = all(isinstance(leaf, Array | np.ndarray | np.generic) for leaf in leaves)
+        if not (holds_arrays and is_concrete(leaves)):
             return f"Posterior(mean={self.mean!r}, mcse={self.mcse!r}, status={self.status!r})"
         if np.ndim(self.status):
             return f"Posteriors of batch shape {np.shape(self.status)}\n{self.message}"
@@ -169,13 +162,9 @@ class Posterior(HasStatus):
             f"{float(self.num_evaluations):,.0f} evaluations",
         ]
         verdict = "ok" if self.ok else f"NOT OK ({Status(int(self.status)).name})"
-        return "\n".join(
-            [
-                *lines,
-                ", ".join(facts),
-                verdict if self.converged else f"{verdict}, not converged: {self.message}",
-            ]
-        )
+        if not self.converged:
+            verdict += f", not converged: {self.message}"
+        return "\n".join([*lines, ", ".join(facts), verdict])
 
 
 def _mark(tail_index: float) -> str:
@@ -185,9 +174,9 @@ def _mark(tail_index: float) -> str:
 
 
 def as_posterior(result: Estimate, run: Annealed, timed_out: bool) -> Posterior:
-    """With NaN for each mean that does not exist, and infinities for each variance."""
+    """With NaN for each mean that does not exist, and infinity for each variance that does not."""
 
-    def unless(limit: float, values: PyTree, missing: float) -> PyTree:
+    def where_exists(limit: float, values: PyTree, missing: float) -> PyTree:
         def choose(value: Array, tail_index: Array) -> Array:
             is_missing = scalars.read(tail_index) > limit
             return jax.device_put(scalars.where(is_missing, scalars.real(missing), value))
@@ -196,10 +185,10 @@ def as_posterior(result: Estimate, run: Annealed, timed_out: bool) -> Posterior:
 
     shared = "log_z", "log_z_stderr", "ess", "status", "converged", "num_evaluations", "dof", "fit_report"
     return Posterior(
-        mean=unless(NO_MEAN, result.value, np.nan),
-        sd=unless(NO_VARIANCE, run.record.sd, np.inf),
-        mcse=unless(NO_VARIANCE, result.stderr, np.inf),
-        sd_mcse=unless(NO_VARIANCE, run.sd_stderr, np.inf),
+        mean=where_exists(NO_MEAN, result.value, np.nan),
+        sd=where_exists(NO_VARIANCE, run.record.sd, np.inf),
+        mcse=where_exists(NO_VARIANCE, result.stderr, np.inf),
+        sd_mcse=where_exists(NO_VARIANCE, run.sd_stderr, np.inf),
         tail_index=run.tail_index,
         draws=run.draws,
         timed_out=timed_out,

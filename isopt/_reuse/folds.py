@@ -18,7 +18,7 @@ from isopt._core.layout import Layout
 from isopt._core.powers import power_of_two_from
 from isopt._reuse.balance import Checked
 from isopt._reuse.evaluate import WideFunction, at, evaluate, log_density_at, padded, rounded, stage_indexed
-from isopt._reuse.integrating import Orbits, local_coordinates
+from isopt._reuse.integrating import LocalCoordinates, Orbits, local_coordinates
 from isopt._reuse.matching import MomentMatching
 from isopt._reuse.model import Model, Values, likelihood_sites
 from isopt._weights.folds import ROWS, Fold, Grouping, smoothed_fold
@@ -55,13 +55,13 @@ class Folds:
 
     @functools.cached_property
     def entries(self) -> np.ndarray:
-        """Of each fold."""
+        """The entry that each fold leaves out."""
         return np.flatnonzero(np.concatenate([self.observations[name].ravel() for name in self.sites]))
 
     def pointwise(self, point: Values) -> Array:
         return self.model._terms(point).pointwise(self.sites)
 
-    def _split(self, point: Values, entry: Array) -> tuple[Array, Array]:
+    def _without_and_own(self, point: Values, entry: Array) -> tuple[Array, Array]:
         """The log density without an entry, and that entry."""
         terms = self.model._terms(point)
         pointwise = terms.pointwise(self.sites)
@@ -71,12 +71,13 @@ class Folds:
 
     @functools.cached_property
     def _density(self) -> Function:
-        function = stage_indexed(lambda point, entry: self._split(point, entry)[0], self.layout, ())
+        function = stage_indexed(lambda point, entry: self._without_and_own(point, entry)[0], self.layout, ())
         return dataclasses.replace(function, scalar=True)
 
     @functools.cached_property
     def split(self) -> Function:
-        return stage_indexed(self._split, self.layout, ())
+        """`_without_and_own`, staged. `at` sets its entry."""
+        return stage_indexed(self._without_and_own, self.layout, ())
 
     def density(self, entry: int) -> Function:
         """The log density without one entry. It is the same program for all."""
@@ -125,8 +126,7 @@ class Estimator:
         return zip((chosen[start : start + ROWS] for start in range(0, chosen.size, ROWS)), rows, strict=True)
 
     @functools.cached_property
-    def locals(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each fold, the coordinate that is most its own, and the number of observations that read it."""
+    def local(self) -> LocalCoordinates:
         return local_coordinates(self._pointwise, self.folds.entries, self.sample)
 
     def _smoothed(self, log_ratios: np.ndarray, log_likelihood: np.ndarray) -> Fold:
@@ -161,7 +161,7 @@ class Estimator:
     def integrated(self, chosen: np.ndarray, log_likelihood: np.ndarray) -> Fold:
         """With each fold's most local coordinate integrated out."""
         rows = []
-        for entry, coordinate in zip(self.folds.entries[chosen], self.locals[0][chosen], strict=True):
+        for entry, coordinate in zip(self.folds.entries[chosen], self.local.coordinates[chosen], strict=True):
             log_predictive = Orbits()(at(self.folds.split, entry), self.sample, coordinate)
             rows.append(self.sample.log_weights - log_predictive)
         return self._from_weights(rows)

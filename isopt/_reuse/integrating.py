@@ -8,6 +8,7 @@ models with integrated IS and WAIC.
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +23,17 @@ from isopt._reuse.evaluate import WideFunction, nan_as_zero, rounded
 from isopt._reuse.sample import Sample
 
 
-def local_coordinates(
-    pointwise: WideFunction, entries: np.ndarray, sample: Sample
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of the coordinates that each entry reads, the one that the fewest entries read, and their number.
+class LocalCoordinates(NamedTuple):
+    """For each entry, the coordinate that is most its own."""
 
-    Ties go to the coordinate that moves the entry most. The number is infinite if the entry reads none.
+    coordinates: np.ndarray
+    readers: np.ndarray  # how many entries read it; infinite if the entry reads no coordinate
+
+
+def local_coordinates(pointwise: WideFunction, entries: np.ndarray, sample: Sample) -> LocalCoordinates:
+    """Of the coordinates that each entry reads, the one that the fewest entries read.
+
+    Ties go to the coordinate that moves the entry most.
     """
     dim = len(sample.points)
     best = np.zeros(entries.size, int)
@@ -40,12 +46,13 @@ def local_coordinates(
         places, least = [], []
         for rows in pointwise.rows(points, entries):
             changes = _changes(rows, nudged.size)
+            # The whole part counts the readers, and the fraction breaks ties.
             cost = np.where(changes > 0, readers + 0.5 / (1 + changes), np.inf)
             places.append(nudged[cost.argmin(1)])
             least.append(cost.min(1))
         best = np.where(np.concatenate(least) < costs, np.concatenate(places), best)
         costs = np.minimum(costs, np.concatenate(least))
-    return best, np.floor(costs)
+    return LocalCoordinates(best, np.floor(costs))
 
 
 def _changes(rows: np.ndarray, count: int) -> np.ndarray:
@@ -85,9 +92,8 @@ class Orbits:
         turned = np.clip(turned, 1e-12, 1 - 1e-12)
         angles = self.reach * special.logit(turned)
         nodes = sample.mean[coordinate] + sample.sd[coordinate] * np.sinh(angles)
-        log_widths = np.logaddexp(angles, -angles) - np.log(
-            turned * (1 - turned)
-        )  # of du/dt, up to a constant
+        # log du/dt, up to a constant.
+        log_widths = np.logaddexp(angles, -angles) - np.log(turned * (1 - turned))
         found = np.asarray(_along(split, rounded(sample.points), int(coordinate), rounded(nodes)), float)
         without, log_likelihood = nan_as_zero(np.where(found == np.inf, np.nan, found)).swapaxes(0, 1)
         log_shares = special.log_softmax(without + log_widths, axis=0)

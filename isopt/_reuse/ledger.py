@@ -38,7 +38,7 @@ class Ledger:
         self.grade = np.zeros(size, int)
         self.method = np.full(size, "smoothed", object)
         self._influence = np.zeros(estimator.sample.size)  # of each draw, on the sum
-        self._repaired: dict[int, np.ndarray] = {}  # their influences, which would be dear to find again
+        self._repaired: dict[int, np.ndarray] = {}  # by fold, influences that are dear to find again
         self._refit_variance = 0.0
         for folds, rows in estimator.blocks(np.arange(size)):
             found = estimator.plain(rows)
@@ -90,7 +90,7 @@ class Ledger:
         return best[gains[best] > 0]
 
     def repair(self, method: Callable[[np.ndarray, np.ndarray], Fold], chosen: np.ndarray) -> None:
-        """Try a method of the estimator on these folds, and keep what is better."""
+        """Try a method of the estimator on these folds, and keep what is better, under its name."""
         for folds, rows in self.estimator.blocks(chosen[~self.is_bounding[chosen]]):
             found = method(folds, rows)
             grade, old_grade = self._grade(found), self.grade[folds]
@@ -114,10 +114,12 @@ class Ledger:
         for fold in chosen:
             own = refit(subkey(key, int(fold) + 1), folds.density(folds.entries[fold]), sample)
             if not own.ok:
-                if (failures := failures + 1) == _MAX_FAILED_REFITS:
+                failures += 1
+                if failures == _MAX_FAILED_REFITS:
                     break
                 continue
-            self._influence -= self._influences(*next(self.estimator.blocks(np.array([fold]))))[0]
+            ((alone, rows),) = self.estimator.blocks(np.array([fold]))
+            self._influence -= self._influences(alone, rows)[0]
             self._refit_variance += own.stderr**2
             self.elpd[fold] = full.log_z - own.log_z
             self.mcse[fold] = np.hypot(full.stderr, own.stderr)

@@ -17,15 +17,14 @@ from isopt._reuse.loo_result import Loo
 from isopt._reuse.model import Model, check_model
 from isopt._reuse.sample import check_eager
 
-_LEAST_GAIN = (
-    0.05  # the share of the error that a round of optional repairs must remove, for another to follow
-)
+# The share of the error that a round of optional repairs must remove, for another to follow.
+_LEAST_GAIN = 0.05
 
 
 def _repair_failures(key: Array, ledger: Ledger, max_refits: int) -> None:
     """From the cheapest remedy that is likely to work, to the dearest."""
     estimator = ledger.estimator
-    readers = estimator.locals[1]
+    readers = estimator.local.readers
     has_own_latent = readers == 1
     is_in_group = (readers > 1) & (readers < readers.size)
     ledger.repair(estimator.integrated, np.flatnonzero(has_own_latent & (ledger.grade > Grade.SOUND)))
@@ -33,7 +32,8 @@ def _repair_failures(key: Array, ledger: Ledger, max_refits: int) -> None:
     ledger.repair(estimator.matched, np.flatnonzero(ledger.grade > tolerated))
     ledger.repair(estimator.integrated, np.flatnonzero(is_in_group & (ledger.grade > Grade.SUSPECT)))
     worst_first = np.argsort(-ledger.initial_pareto_k)
-    if (failed := worst_first[ledger.is_unreliable[worst_first]][:max_refits]).size:
+    failed = worst_first[ledger.is_unreliable[worst_first]][:max_refits]
+    if failed.size:
         ledger.refit(key, failed)
 
 
@@ -44,7 +44,7 @@ def _reduce_error(ledger: Ledger, tol: float) -> None:
     before = np.inf
     while tol < (error := ledger.error) < (1 - _LEAST_GAIN) * before:
         chosen = ledger.most_helpful(is_eligible)
-        has_own_latent = estimator.locals[1][chosen] == 1
+        has_own_latent = estimator.local.readers[chosen] == 1
         ledger.repair(estimator.integrated, chosen[has_own_latent])
         ledger.repair(estimator.matched, chosen[~has_own_latent])
         is_eligible[chosen] = False

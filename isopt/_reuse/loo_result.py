@@ -167,6 +167,7 @@ def _check_same_observations(results: Mapping[str, Loo]) -> None:
         ).tobytes()
         for result in results.values()
     }
+    # Masks of different lengths cannot be compared, but two of one length must agree.
     if len({len(mask) for mask in masks}) < len(masks):
         raise ValueError("The models must predict the same observations, but they mask different ones.")
 

@@ -115,9 +115,14 @@ class MomentMatching:
         return 1 < len(points) <= points.shape[1] / self.draws_per_dim
 
     def _learn(
-        self, points: np.ndarray, base: np.ndarray, heights: np.ndarray, first: np.ndarray, target: LogDensity
+        self,
+        points: np.ndarray,
+        base: np.ndarray,
+        heights: np.ndarray,
+        target_heights: np.ndarray,
+        target: LogDensity,
     ) -> _Map:
-        """The map for draws at which the log source is `heights`, and the log target `first`."""
+        """The map for draws at which the log source is `heights`, and the log target `target_heights`."""
 
         def bounded(log_ratios: np.ndarray) -> np.ndarray:
             """A draw outside the target's support counts as very poor, rather than infinitely so."""
@@ -126,7 +131,7 @@ class MomentMatching:
 
         dim = len(points)
         best = _Map(np.zeros((dim, 1)), np.eye(dim) if self._is_dense(points) else np.ones(dim))
-        log_ratios = bounded(first - heights)
+        log_ratios = bounded(target_heights - heights)
         for _ in range(self.max_steps):
             if not np.isfinite(log_ratios).all() or effective_share(base, log_ratios) > self.good_enough:
                 break
@@ -140,8 +145,10 @@ class MomentMatching:
                 break
         return best
 
-    def __call__(self, draws: Checked, first: np.ndarray, source: LogDensity, target: LogDensity) -> Moved:
-        """`first` is the log target at the draws."""
+    def __call__(
+        self, draws: Checked, target_heights: np.ndarray, source: LogDensity, target: LogDensity
+    ) -> Moved:
+        """`target_heights` is the log target at the draws."""
         sample, heights = draws.sample, draws.heights
         images = np.empty_like(sample.points)
         log_det = np.empty(sample.size)
@@ -152,10 +159,11 @@ class MomentMatching:
             used = used[:: math.ceil(used.size / (self.ample_draws * max(len(images), 4)))]
             shares = base[used] / base[used].sum()
             used += other.start
-            learned = self._learn(sample.points[:, used], shares, heights[used], first[used], target)
+            learned = self._learn(sample.points[:, used], shares, heights[used], target_heights[used], target)
             images[:, half] = learned(sample.points[:, half])
             log_det[half] = learned.log_det
             if draws.outside.size:
                 is_in_gap[half] = source(learned.inverse(sample.points[:, half])) == -np.inf
-        scale = sample.log_weights - heights
-        return Moved(images, scale + target(images) + log_det, np.where(is_in_gap, scale + first, -np.inf))
+        log_base = sample.log_weights - heights
+        gap_log_weights = np.where(is_in_gap, log_base + target_heights, -np.inf)
+        return Moved(images, log_base + target(images) + log_det, gap_log_weights)

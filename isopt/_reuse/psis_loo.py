@@ -38,8 +38,9 @@ def _cross_validate(
         return smoothed_fold(-row, row, jnp.minimum(tail_for(num_draws, time), max_tail), max_tail, grouping)
 
     def add_block(total: Array, block: tuple[Array, Array | None, Array]) -> tuple[Array, Fold]:
-        folds = jax.vmap(one_fold)(*block[:2])
-        total += jnp.where(block[2][:, None], folds.influence, 0).sum(0)
+        own_rows, efficiencies, is_real = block
+        folds = jax.vmap(one_fold)(own_rows, efficiencies)
+        total += jnp.where(is_real[:, None], folds.influence, 0).sum(0)
         return total, folds._replace(influence=jnp.zeros(ROWS))
 
     def in_blocks(array: Array) -> Array:
@@ -146,7 +147,7 @@ def psis_loo(
         sites[name], offset = as_logs(array, "log_likelihood", offset_of(array, axis=0))
         offsets.append(np.broadcast_to(offset, (1, *array.shape[1:])).ravel())
     offset = np.concatenate(offsets)
-    num_draws = len(array)
+    num_draws = len(next(iter(exact.values())))
     max_tail = tail_length(num_draws) if num_chains is None else math.ceil(num_draws / 5)
     efficiency = None
     if relative_efficiency is not None:

@@ -134,9 +134,9 @@ def _judged(source: Sample, points: np.ndarray, log_weights: np.ndarray, repair:
     return _Candidate(sample, log_ratio, stderr, ess, float(np.asarray(diagnosis.pareto_k)), repair)
 
 
-def _matched(draws: Checked, first: np.ndarray, source: Function, target: Function) -> _Candidate:
+def _matched(draws: Checked, target_heights: np.ndarray, source: Function, target: Function) -> _Candidate:
     log_source, log_target = (functools.partial(log_density_at, function) for function in (source, target))
-    moved = MomentMatching()(draws, first, log_source, log_target)
+    moved = MomentMatching()(draws, target_heights, log_source, log_target)
     points, log_weights = moved.images, moved.log_weights
     if (moved.gap_log_weights > -np.inf).any():
         points = np.stack([points, draws.sample.points], axis=-1).reshape(len(points), -1)
@@ -252,13 +252,15 @@ def reweight(
     checked, source_function = _read(old, draws, chains)
     sample = checked.sample
     target_function = new.staged(sample.layout)
-    first = evaluate(target_function, sample.points)
-    best = _judged(sample, sample.points, sample.log_weights + first - checked.heights, "none")
+    target_heights = evaluate(target_function, sample.points)
+    best = _judged(sample, sample.points, sample.log_weights + target_heights - checked.heights, "none")
     is_covered = not checked.outside.size or log_density_at(target_function, checked.outside).max() == -np.inf
     can_repair = repair and not checked.status and best.sample.status is not Status.NOT_FINITE
-    is_even = best.is_sound and effective_share(sample.weights, first - checked.heights) > _GOOD_SHARE
+    is_even = (
+        best.is_sound and effective_share(sample.weights, target_heights - checked.heights) > _GOOD_SHARE
+    )
     if can_repair and is_covered and not is_even:
-        moved = _matched(checked, first, source_function, target_function)
+        moved = _matched(checked, target_heights, source_function, target_function)
         best = max(best, moved, key=lambda candidate: (candidate.is_sound, candidate.ess))
     if can_repair and not (is_covered and best.is_sound):
         best = _refitted(key, sample, old, new) or best

@@ -66,11 +66,11 @@ class Sensitivity(HasStatus):
             columns(part, 1)[:, 0]
             for part in (self.prior, self.prior_mcse, self.conflict, self.prior_dominates)
         )
-        matters = (np.abs(prior) - _BY_CHANCE * error > self.threshold) & (conflict + dominates == 0)
+        conflict, dominates = conflict > 0, dominates > 0
+        matters = (np.abs(prior) - _BY_CHANCE * error > self.threshold) & ~conflict & ~dominates
         sentences = {
-            "The prior and the data conflict over {}: they pull the mean in opposite directions.": conflict
-            > 0,
-            "The prior says more than the data about {}.": dominates > 0,
+            "The prior and the data conflict over {}: they pull the mean in opposite directions.": conflict,
+            "The prior says more than the data about {}.": dominates,
             "The prior moves the mean of {}.": matters,
             "The tails of {} are too heavy for an error bar; the mean or sd may not exist.": np.isinf(error),
         }
