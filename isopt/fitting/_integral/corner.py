@@ -53,6 +53,7 @@ class CornerProbe:
         to_middle = xp.where(is_upper, -widths, widths) / 2
 
         far, near = self.distances
+        # The columns: a far point, a near one, and the near one with each axis in turn left in the middle.
         shares = np.full((problem.dim, problem.dim + 2), near)
         shares[:, 0] = far
         shares[:, 2:][np.diag_indices(problem.dim)] = 1
@@ -63,7 +64,7 @@ class CornerProbe:
         falls = xp.maximum(heights[1] - heights[2:], 0)
         exponents = finite_or(power * falls / falls.sum(), 0)
         least, most = self.exponents
-        counts = (exponents >= least) & (falls.sum() > self.min_overlap * power * -math.log(near))
+        is_singular = (exponents >= least) & (falls.sum() > self.min_overlap * power * -math.log(near))
         return scalars.real(
-            xp.where(counts & xp.stack([~is_upper, is_upper]), xp.minimum(exponents, most), 0)
+            xp.where(is_singular & xp.stack([~is_upper, is_upper]), xp.minimum(exponents, most), 0)
         )

@@ -46,7 +46,7 @@ class _Components(NamedTuple):
 class _Iteration(NamedTuple):
     explorer: Blend
     batch: Batch  # drawn from it
-    following: _Components
+    following: _Components  # for the next round
     rounds: Scalar
 
 
@@ -244,9 +244,8 @@ class MixtureEM:
         width = self.start_width * _survey_spacing(problem.dim, survey.size)
 
         def goes_on(last: _Iteration) -> Scalar:
-            return (last.rounds < max_rounds) & (
-                scalars.read(last.following.quiet_rounds) < self.quiet_rounds
-            )
+            is_changing = scalars.read(last.following.quiet_rounds) < self.quiet_rounds
+            return (last.rounds < max_rounds) & is_changing
 
         def one_round(last: _Iteration) -> _Iteration:
             explorer = _explorer(problem.flat, last.following, self, width)
@@ -271,6 +270,5 @@ class MixtureEM:
         findings = {"rounds": last.rounds, "components": (weights[FIRST_PEAK:] > 0).sum()}
         if problem.flat.may_be_open:
             blend = _with_wide_copies(blend, self.wide_copies, self.copy_share)
-        return state.replace(proposal=blend).note(mixture=explored), Info(
-            "mixture EM", last.rounds * size, findings
-        )
+        state = state.replace(proposal=blend).note(mixture=explored)
+        return state, Info("mixture EM", last.rounds * size, findings)

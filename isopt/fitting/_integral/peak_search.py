@@ -88,14 +88,17 @@ class PeakSearch:
         values = scalars.read(problem.evaluate(points.reshape(problem.dim, -1))[0])
         on_line = log_heights(values, log_scales).reshape(len(self.stops), -1)
         path = xp.vstack([heights[candidates], on_line])
+        # A stop lies in a valley if the path is higher on both sides of it.
         is_before = np.tri(len(path), dtype=bool)[..., None]
         left_rim = xp.where(is_before, path, -np.inf).max(1)
         right_rim = xp.maximum(xp.where(is_before, path[:, None], -np.inf).max(0), heights[higher])
         has_valley = (path < xp.minimum(left_rim, right_rim) - self.valley_depth).any(0)
-        is_peak = (has_valley | (chosen == 0)) & (heights[candidates] > -np.inf)
+        is_highest = chosen == 0
+        is_peak = (has_valley | is_highest) & (heights[candidates] > -np.inf)
 
         nearest = high[top_indices(-distances[chosen], 1 + self.neighbours)]
         is_glimpsed = abs(heights[nearest] - heights[candidates, None]).max(1) > self.glimpse_drop
+        # The ramp keeps the peaks in their order, the most isolated first.
         first = top_indices(is_peak - np.linspace(0, 0.5, len(is_peak), dtype=np.float32), MAX_PEAKS)
         return Peaks(u[:, candidates[first]], is_peak[first]), (is_peak & is_glimpsed).any()
 

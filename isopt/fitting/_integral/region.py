@@ -63,12 +63,12 @@ class Region:
     @property
     def placement(self) -> tuple[Array, Array]:
         """The user's point is offset + scale · x, for a point x of `box`."""
-        return xp.where(self.is_thin, finite_or(self.lower, 0), 0), xp.where(
-            self.is_thin, self._thin_widths, 1
-        )
+        offset = xp.where(self.is_thin, finite_or(self.lower, 0), 0)
+        scale = xp.where(self.is_thin, self._thin_widths, 1)
+        return offset, scale
 
     def place(self, x: Array) -> tuple[Array, Array]:
-        """The user's points for points of `box`, and a 1. Both move with the limits in derivatives."""
+        """The user's points for points of `box`, and a Jacobian of 1. Both have derivatives in the limits."""
         x, log_jacobian = self.box.follow(x)
         offset, scale = self.placement
         return offset[:, None] + scale[:, None] * x, jnp.exp(log_jacobian)

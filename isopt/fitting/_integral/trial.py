@@ -66,6 +66,7 @@ def _in_grains(pool: _Pool, weights: Array, grain: float, stage: "Trial") -> Arr
     is_defended = jnp.all(pool.densities[MAP] >= grain * pool.densities[FLAT]) & ~is_component.any()
     flat = jnp.where(is_defended & (grains[FLAT] <= 1), 0, jnp.maximum(grains[FLAT], 1))
     grains = jnp.where(part == FLAT, flat, grains)
+    # The largest part takes up what rounding left over.
     return (grains + (part == grains.argmax()) * (1 / grain - grains.sum())) * grain
 
 
@@ -93,7 +94,7 @@ class Trial:
         num_steps: Of the multiplicative update of the weights.
         step: Its exponent. 0.5 is exact for parts that do not overlap, and more is faster for the others.
         start_share: The least weight of the map at the start, since a weight of zero would stay so.
-        grains: Weights are multiples of one point of a replicate, but of 1 over these at most and at least.
+        grains: Weights are multiples of one point of a replicate, but of a grain between 1 over these two.
         min_grains: For a component, since even a light peak is a spike under the other parts.
         min_map_share: A map with less weight is not worth its cost at each draw.
         spike: A ratio f/q of so many times the mean may be missed by a trial of q. Where the other

@@ -103,13 +103,11 @@ class Vegas:
             spline = _refit(last.spline, last.tally, self.damping, exponents)
             u, batch = problem.draw(subkey(key, last.rounds), spline, size)
             tally, variance = scalars.read(_tally(spline, u, batch))
-            is_stalled = (variance > self.progress * last.least_variance) & (
-                tally.exponent > self.min_exponent
-            )
+            gains_little = variance > self.progress * last.least_variance
+            is_stalled = gains_little & (tally.exponent > self.min_exponent)
+            stalls = is_stalled * (last.stalls + 1)
             least_variance = scalars.minimum(variance, last.least_variance)
-            return _Iteration(
-                spline, batch, tally, least_variance, is_stalled * (last.stalls + 1), last.rounds + 1
-            )
+            return _Iteration(spline, batch, tally, least_variance, stalls, last.rounds + 1)
 
         identity = Spline.identity(problem.flat, self.num_bins)
         tally = _tally(identity, state.notes["survey_points"], survey)[0]
@@ -119,9 +117,8 @@ class Vegas:
         last = repeat_while(goes_on, one_round, first)
 
         blend = as_blend(problem, state)
-        logits = padded(
-            scalars.real(np.log([self.flat_share, 1 - self.flat_share])), blend.logits.size, UNUSED
-        )
+        flat_and_map = scalars.real(np.log([self.flat_share, 1 - self.flat_share]))
+        logits = padded(flat_and_map, blend.logits.size, UNUSED)
         blend = dataclasses.replace(blend, spline=last.spline, logits=logits)
         explored = Explored(last.batch, scalars.real(np.array([0, size]) * (last.rounds > 0)))
         state = state.replace(proposal=blend, variance=last.least_variance).note(vegas=explored)

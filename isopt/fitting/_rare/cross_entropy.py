@@ -145,7 +145,7 @@ class CrossEntropy:
 
             has_risen = level.score > scalars.read(last.survey.level.score)
             stalled = scalars.integer(scalars.where(has_risen | has_arrived, 0, last.stalled + 1))
-            settled = last.settled + (has_arrived & (level.ess >= self._wanted(event.dim, size) / 2))
+            settled = last.settled + (has_arrived & (level.ess >= self._wanted_ess(event.dim, size) / 2))
             is_steady = is_exact | ((scalars.read(gain) < self.min_gain) & (level.ess >= self.min_ess))
             is_fitted = settled >= scalars.where(is_steady, self.min_settled, max_settled)
             is_done = is_fitted | (stalled >= self.max_stalled) | (rounds >= max_rounds)
@@ -177,7 +177,7 @@ class CrossEntropy:
         return power_of_two_within(min(max(total // 40, 64), wanted))
 
     @staticmethod
-    def _wanted(dim: int, size: int) -> float:
+    def _wanted_ess(dim: int, size: int) -> float:
         """The effective draws above a level from which a mixture can be fitted."""
         return max(min(max(2 * dim, size / 16), size / 4), 20)
 
@@ -190,7 +190,9 @@ class CrossEntropy:
         """The new survey, the log weights above its level, and whether the event looks planar."""
         pool = last.pool.added(index, source, draws)
         log_weights = pool.log_weights(index + 1)
-        level = next_level(last.level.score, pool.scores, log_weights, self._wanted(*draws.u.shape), max_fall)
+        level = next_level(
+            last.level.score, pool.scores, log_weights, self._wanted_ess(*draws.u.shape), max_fall
+        )
         is_valid = pool.scores > -jnp.inf
         is_flat = last.is_flat & ~(is_valid & (pool.scores < pool.scores.max())).any()
 
@@ -214,7 +216,7 @@ class CrossEntropy:
         pool = survey.pool
         size = len(pool.scores) // len(pool.sources)
         # Weights collapse where the wide normals are the first to hit.
-        weights = temper_to_ess(log_weights, self._wanted(fit.dim, size) / 2, min_exponent=1e-3).weights
+        weights = temper_to_ess(log_weights, self._wanted_ess(fit.dim, size) / 2, min_exponent=1e-3).weights
 
         # Earlier strays come along without weight, so that a region outlasts its draws in the pool.
         earlier = strays.places.joined(first.strays.places)
@@ -253,9 +255,8 @@ def _strays(draws: Draws, masses: Array, is_uncovered: Array) -> Strays:
         beyond = jnp.maximum(safe_divide(matmul(point, offsets), distance), 0)
         is_claimed = is_open[row] & ((offsets**2).sum(0) - beyond**2 < len(u))
         distance = jnp.where(is_open[row, index], distance, FAR)
-        is_left = is_open & ~(
-            is_claimed & ((scores[index] >= 0) | (scores < 0))
-        )  # only a hit stands for hits
+        may_stand_for = (scores[index] >= 0) | (scores < 0)  # only a hit stands for hits
+        is_left = is_open & ~(is_claimed & may_stand_for)
         return is_left, (index, distance, jnp.where(is_claimed, masses, 0).sum())
 
     index, distances, claimed = jax.lax.scan(pick, is_uncovered, jnp.arange(BLOCK) % 2)[1]

@@ -44,7 +44,8 @@ class FirstOrder(NamedTuple):
 
 @compiled(is_brief=always, is_trivial=always)
 def first_order(regions: Regions, bulk: Table) -> FirstOrder:
-    points, distances = places = regions.design_points
+    places = regions.design_points
+    points, distances = places
     masses = jnp.where(places.is_used, jnp.exp(places.log_masses - places.log_masses.max()), 0)
     # Curvature can make a region far heavier than its distance suggests.
     anchors = Patches.spherical(points, as_logits(floor_weights(masses, 0.2, places.is_used)))

@@ -1,6 +1,7 @@
 """The fit that precedes an event's: normal coordinates for a user's density, and a proposal for its Z."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 from jax import Array
@@ -31,7 +32,8 @@ class Density(NamedTuple):
 
 def least_budget(target: Target) -> int:
     """The least `max_evaluations` of which an eighth pays for the modes, and another for the transform."""
-    return max(4 * min_budget(target), 1000 * -(-8 * MarginalTransform().cost(target.dim, 0) // 1000))
+    for_transform = 8 * MarginalTransform().cost(target.dim, total=0)
+    return max(4 * min_budget(target), 1000 * math.ceil(for_transform / 1000))
 
 
 def fit_density(key: Array, problem: EventProblem, target: Target, start: Array, budget: Budget) -> Density:

@@ -52,6 +52,7 @@ class Costs(NamedTuple):
 
     @property
     def typical(self) -> int:
+        """Of a whole walk. Most need under eight steps."""
         return self.start + 8 * self.step
 
 
@@ -73,7 +74,10 @@ def _is_trivial(stage: object, key: Array, problem: EventProblem, *_: object) ->
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class WaveSearch:
-    """The driver: waves follow each other until they find nothing that matters."""
+    """A search in which waves of walks follow each other, until they find nothing that matters.
+
+    `DesignPointSearch` gives the reason for each field.
+    """
 
     share: float = 0.5
     widest: float = 4.0
