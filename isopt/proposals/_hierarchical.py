@@ -12,7 +12,7 @@ from isopt._core.layout import Layout
 from isopt._core.pytrees import frozen, matmul, pytree, real_dtype, static
 from isopt.proposals._affine import Frame
 from isopt.proposals._base import Proposal, normal_quantile, standard_normal
-from isopt.proposals._layers import margins, stretch, unstretch
+from isopt.proposals._layers import margin_parameters, margins, stretch, unstretch
 
 _MAX_LOG_SCALE = 12.0
 
@@ -117,6 +117,18 @@ class Hierarchical(Proposal):
             frame=centred,
             partition=Partition.of(centred, indices),
             layout=layout,
+        )
+
+    def with_margins(self, rate: Array, skew: Array, shift: Array, scale: Array) -> Self:
+        """Untrained, but with scale · (stretch(h) + shift) for each hyperparameter where that is finite."""
+        parts = jnp.stack([*margin_parameters(rate, skew), shift, jnp.log(scale)])
+        rate, skew, shift, log_scale = jnp.where(jnp.isfinite(parts).all(0), parts, 0)
+        outer = self.among_hyper.outer.at[:, 0].set(jnp.concatenate([shift, log_scale]))
+        return dataclasses.replace(
+            self,
+            rate=self.rate.at[: len(rate)].set(rate),
+            skew=self.skew.at[: len(skew)].set(skew),
+            among_hyper=dataclasses.replace(self.among_hyper, outer=outer),
         )
 
     def _given(self, hyper: Array) -> tuple[Array, Array]:

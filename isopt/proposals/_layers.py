@@ -41,6 +41,11 @@ def margins(rate: Array, skew: Array) -> tuple[Array, Array]:
     return MIN_RATE + jax.nn.softplus(4 * rate[:, None] - 2.5), 3 * jnp.tanh(2 * skew[:, None])
 
 
+def margin_parameters(rate: Array, skew: Array) -> tuple[Array, Array]:
+    """The inverse of `margins`, for vectors."""
+    return (jnp.log(jnp.expm1(rate - MIN_RATE)) + 2.5) / 4, jnp.arctanh(skew / 3) / 2
+
+
 def flare(z: Array, knee: ArrayLike, bend: ArrayLike) -> tuple[Array, Array]:
     """Adds bend · (|z| − knee)² / 2 beyond the knee. It sends a few draws very far, at little cost."""
     excess = jnp.maximum(jnp.abs(z) - knee, 0)

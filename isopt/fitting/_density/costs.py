@@ -14,6 +14,7 @@ class Costs(NamedTuple):
     draw: float  # from a normal, with its evaluation
     flow: float  # what a flow adds to a draw
     step: float  # of training
+    gradient: float  # of the log weight, in a move
     compiling: float = 1e9  # a share of what compiling the training takes: later calls reuse it
 
     @classmethod
@@ -22,7 +23,8 @@ class Costs(NamedTuple):
         density = 0.25 * target.function.program.work
         normal = dim * (8 + min(dim, MAX_DENSE_DIM) / 20)
         flow = 50 + num_couplings(dim) * (60 + 8 * dim)
-        return cls(draw=density + normal, flow=flow, step=3e5 + batch_size * (3 * density + 6 * flow))
+        step = 3e5 + batch_size * (3 * density + 6 * flow)
+        return cls(draw=density + normal, flow=flow, step=step, gradient=3 * density + 2 * normal)
 
     def in_draws(self, rounds: tuple[int, ...]) -> list[float]:
         """For each round of training, the number of draws that cost as much."""

@@ -2,33 +2,37 @@
 
 import dataclasses
 import functools
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
+from scipy import special
 
 from isopt._adaptation import gradients
 from isopt._adaptation.descend import FIT_BLOCK, descend
 from isopt._core import clock, scalars
-from isopt._core.control import always, compiled, repeat_while
+from isopt._core.control import always, compiled, repeat_while, when
 from isopt._core.keys import subkey
 from isopt._core.layout import Layout
 from isopt._core.pytrees import finite_or, real_dtype, take
 from isopt._core.report import Info
 from isopt._core.scalars import Scalar
 from isopt._sampling.sobol import fixed_points
+from isopt.fitting._density import margins
+from isopt.fitting._density.costs import Costs
 from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._draws import DrawsProblem
 from isopt.fitting._flows import as_flows, components
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.fitting._target import Target
 from isopt.proposals._affine import Frame
-from isopt.proposals._base import normal_quantile
 from isopt.proposals._flow import Flow
 from isopt.proposals._hierarchical import Hierarchical
+
+_COMPILING = 2.5e9  # the training, in the nanoseconds of `Costs`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +42,8 @@ class HierarchicalTransport:
     It starts from the heaviest normal. The hyperparameters are the coordinates in which the gradient of
     log π is furthest from linear, as it is in a scale that many effects share. A step costs time linear in
     the dimension, beside the normal's own. It minimises Rényi's divergence by the path gradient, so the
-    density must be smooth. It trains by Adam, in rounds, for as long as they pay.
+    density must be smooth. It trains by Adam, in rounds, for as long as they pay. If none does, each
+    hyperparameter gets its skew and tails from the density along its axis.
 
     Attributes:
         rounds: The steps of each round, in multiples of 50.
@@ -47,12 +52,13 @@ class HierarchicalTransport:
         batch_size: Draws in one step, a power of two.
         rate: Adam's peak learning rate. Each later round has half of the last one's.
         alpha: Rényi's order at the end. It starts near reverse KL, which is stable far from the target.
-        tolerable_variance: A variance of the log weights that annealing bridges for less than a round costs.
+        tolerable_variance: Of the log weights. Above it a round always pays, since moves may be stiff.
+        gradients_per_variance: Below it, annealing takes up to so many more gradients for each effective draw
+            and unit of variance. The first round pays if they would cost more than it does.
         tolerable_share: Once a round is compiled, the next also pays above so much variance for each
             coordinate, which is what sets the step of a move.
-        reach: The standard deviations out to which each axis of the normal is probed. The normal falls by
-            reach² / 2 there.
-        least_fall: If the density falls by fewer nats, it has a long tail, and one round is trained anyway.
+        least_progress: A round that leaves more than this share of the variance is the last. What remains
+            is then beyond the transport's form.
     """
 
     rounds: tuple[int, ...] = (500, 1000)
@@ -62,9 +68,9 @@ class HierarchicalTransport:
     rate: float = 0.02
     alpha: float = 0.5
     tolerable_variance: float = 0.5
+    gradients_per_variance: float = 100.0
     tolerable_share: float = 0.01
-    reach: float = 5.0
-    least_fall: float = 6.0
+    least_progress: float = 0.5
 
     def suits(self, problem: Problem, state: State, budget: Budget) -> Scalar:
         """The condition that the density has one smooth mode, and that a round can be afforded."""
@@ -72,15 +78,21 @@ class HierarchicalTransport:
         suits = target.has_gradient & scalars.flag(state.status == 0)
         if (modes := state.notes.get("modes")) is not None:
             suits &= (modes.num_modes == 1) & ~modes.has_edge & (not modes.used_differences)
-        return suits & self._can_afford(self.rounds[0], budget.spend(self._survey_cost(problem)))
+        return suits & self._can_afford(self.rounds[0], budget.spend(self.batch_size))
 
     def _with_target(self, problem: Problem) -> DensityProblem | DrawsProblem:
         if isinstance(problem, DrawsProblem):
             return problem
         return problem._as(DensityProblem, self, "fit, estimate and evidence")
 
-    def _survey_cost(self, problem: Problem) -> int:
-        return self.batch_size * (1 + math.ceil(2 * problem.dim / self.batch_size))
+    def _break_even(self, problem: DensityProblem | DrawsProblem) -> Scalar:
+        """The variance of the log weights above which the first round pays."""
+        if isinstance(problem, DrawsProblem):
+            return self.tolerable_variance
+        gradient = Costs.of(problem.target, self.batch_size).gradient
+        # A path gradient takes the transport both ways, and costs about two of a move's.
+        cost = 2 * self.rounds[0] * self.batch_size + _COMPILING / gradient
+        return scalars.minimum(cost * problem.tol**2 / self.gradients_per_variance, self.tolerable_variance)
 
     def _steps(self, index: Scalar) -> Scalar:
         return scalars.pick((*self.rounds, 0), index)
@@ -92,13 +104,12 @@ class HierarchicalTransport:
         problem = self._with_target(problem)
         if not problem.target.has_gradient:
             raise ValueError("HierarchicalTransport needs a density that JAX can differentiate.")
-        untrained, has_long_tail = _survey(problem.target, _heaviest_frame(state), problem.layout, self)
-        has_long_tail = scalars.read(has_long_tail)
+        untrained = _survey(problem.target, _heaviest_frame(state), problem.layout, self)
+        later = min(self.tolerable_variance, self.tolerable_share * problem.dim)
 
         def goes_on(so_far: _Training) -> Scalar:
-            is_first = so_far.rounds == 0
-            pays = (so_far.log_variance > self.tolerable_variance) | (is_first & has_long_tail)
-            pays |= ~is_first & (so_far.log_variance > self.tolerable_share * problem.dim)
+            pays = so_far.log_variance > scalars.where(so_far.rounds == 0, self._break_even(problem), later)
+            pays &= so_far.log_variance < self.least_progress * so_far.variance_before
             return pays & self._can_afford(self._steps(so_far.rounds), budget.spend(so_far.spent))
 
         def train(so_far: _Training) -> _Training:
@@ -108,13 +119,19 @@ class HierarchicalTransport:
                 subkey(key, rounds), problem.target, so_far.transport, steps, rounds, self
             )
             spent = scalars.real(so_far.spent + steps * self.batch_size)
-            return _Training(transport, scalars.read(log_variance), rounds + 1, spent)
+            return _Training(transport, scalars.read(log_variance), so_far.log_variance, rounds + 1, spent)
 
         log_variance = scalars.real(scalars.log(1 + state.variance))
-        first = _Training(
-            untrained, log_variance, scalars.integer(0), scalars.real(self._survey_cost(problem))
-        )
+        unknown = scalars.real(np.inf)
+        first = _Training(untrained, log_variance, unknown, scalars.integer(0), scalars.real(self.batch_size))
         last = repeat_while(goes_on, train, first)
+
+        spent = scalars.real(last.spent + margins.EVALUATIONS * min(self.num_hyper, problem.dim))
+        last = when(
+            (last.rounds == 0) & (spent <= budget.left) & (not clock.is_late()),
+            lambda: last._replace(transport=margins.fit_margins(problem.target, untrained), spent=spent),
+            last,
+        )
         # For lognormal weights of Var(log w) = v, the relative variance is exp(v) − 1.
         variance = scalars.exp(scalars.minimum(last.log_variance, 20)) - 1
         info = Info("hierarchical transport", last.spent, {"rounds": last.rounds, "variance": variance})
@@ -124,6 +141,7 @@ class HierarchicalTransport:
 class _Training(NamedTuple):
     transport: Hierarchical
     log_variance: Scalar
+    variance_before: Scalar  # the last round
     rounds: Scalar
     spent: Scalar
 
@@ -137,31 +155,15 @@ def _heaviest_frame(state: State) -> Frame:
 
 
 @compiled("layout", "options", is_brief=always, is_trivial=lambda target, *_: target.is_cheap)
-def _survey(
-    target: Target, frame: Frame, layout: Layout, options: HierarchicalTransport
-) -> tuple[Hierarchical, Array]:
-    """The untrained transport, and whether the density has a tail far longer than the normal's."""
-    dim, count = target.dim, options.batch_size
-    y = frame.forward(normal_quantile(jnp.asarray(fixed_points(dim, count), real_dtype())))
+def _survey(target: Target, frame: Frame, layout: Layout, options: HierarchicalTransport) -> Hierarchical:
+    """The untrained transport, with its hyperparameters chosen."""
+    z = jnp.asarray(special.ndtri(fixed_points(target.dim, options.batch_size)), real_dtype())
+    y = frame.forward(z)
     # The gradient of log π − log q, for the normal q, in units of each coordinate's width.
-    slopes, values = jax.grad(
-        lambda y: _summed(target(y) + 0.5 * (frame.inverse(y) ** 2).sum(0)), has_aux=True
-    )(y)
+    slopes = target.value_and_gradient(y)[1] + jax.vjp(frame.inverse, y)[1](z)[0]
     misfit = jnp.abs(finite_or(slopes, 0)).mean(1) * jnp.sqrt(frame.variances)
     indices = jnp.argsort(-misfit)[: options.num_hyper]
-
-    def highest_on_axes(block: Array) -> Array:
-        index = (block * count + jnp.arange(count)) % (2 * dim)
-        z = jax.nn.one_hot(index // 2, dim, axis=0, dtype=y.dtype) * (1 - 2 * (index % 2))
-        return finite_or(target(frame.forward(options.reach * z)), -jnp.inf).max()
-
-    highest = jax.lax.map(highest_on_axes, jnp.arange(math.ceil(2 * dim / count))).max()
-    fall = jnp.nanmean(finite_or(values, jnp.nan)) - highest
-    return Hierarchical.around(frame, indices, options.num_hidden, layout), fall < options.least_fall
-
-
-def _summed(values: Array) -> tuple[Array, Array]:
-    return values.sum(), values
+    return Hierarchical.around(frame, indices, options.num_hidden, layout)
 
 
 @compiled("options", is_brief=always)
