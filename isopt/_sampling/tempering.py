@@ -48,7 +48,7 @@ def next_beta(beta: Scalar, tilt: Array, kept: float = _KEPT) -> Array:
     return jnp.minimum(beta + jnp.maximum(step, resolvable), 1)
 
 
-@compiled(is_brief=always, is_trivial=lambda key, rung, beta: rung.swarm.points.size <= 2**15)
+@compiled(is_brief=always, is_trivial=lambda key, rung, beta: rung.swarm.points.size <= 2**17)
 def _resampled(key: Array, rung: Rung, beta: Scalar) -> tuple[Any, Array]:
     """The particles, resampled within their groups for a higher β, and the groups' log Z there."""
     groups = rung.log_z.size

@@ -12,6 +12,7 @@ The same holds for a site t of fixed law, from which the model itself computes x
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,9 +33,9 @@ class Prior(NamedTuple):
 def _standardised(prior: Prior, use: AffineUse, observation: Observation, u: Array) -> tuple[Array, Array]:
     """t, and dt/du. It is never taken from x − μ, which cancels in the neck."""
     loc, scale = use.shift + use.factor * prior.loc, use.factor * prior.scale
-    shrinkage = 1 / (1 + observation.precision * scale**2)
+    slope = jax.lax.rsqrt(1 + observation.precision * scale**2)
     pull = (observation.value - loc) * observation.precision * scale
-    return pull * shrinkage + u * jnp.sqrt(shrinkage), jnp.sqrt(shrinkage)
+    return slope * (slope * pull + u), slope
 
 
 def site_value(

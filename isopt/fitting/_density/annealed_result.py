@@ -107,7 +107,7 @@ def _status(
     )
 
 
-@compiled("options", is_brief=always, is_trivial=lambda key, problem, *_: problem.dim <= 64)
+@compiled("options", is_brief=always, is_trivial=lambda key, problem, *_: problem.dim <= 256)
 def conclude(
     key: Array,
     problem: DensityProblem,
