@@ -30,26 +30,27 @@ class Prior(NamedTuple):
     standard_log_density: Callable[[Array], Array]
 
 
-def _standardised(prior: Prior, use: AffineUse, observation: Observation, u: Array) -> tuple[Array, Array]:
-    """t, and dt/du. It is never taken from x − μ, which cancels in the neck."""
-    loc, scale = use.shift + use.factor * prior.loc, use.factor * prior.scale
+@jax.jit  # its own numbers then stay constants, which XLA folds
+def _standardised(loc: Array, scale: Array, observation: Observation, u: Array) -> tuple[Array, Array]:
+    """t, and log dt/du. It is never taken from x − μ, which cancels in the neck."""
     slope = jax.lax.rsqrt(1 + observation.precision * scale**2)
     pull = (observation.value - loc) * observation.precision * scale
-    return slope * (slope * pull + u), slope
+    return slope * (slope * pull + u), jnp.log(slope)
 
 
-def site_value(
+def locate_effect(
     prior: Prior, use: AffineUse, observation: Observation, u: Array, nudge: Array | None
-) -> Array:
-    """The site's unconstrained value at u. A nudge is in the units of the effect."""
-    value = prior.loc + prior.scale * _standardised(prior, use, observation, u)[0]
-    return value if nudge is None else value + safe_divide(nudge, jnp.asarray(use.factor))
+) -> tuple[Array, Array]:
+    """The site's unconstrained value at u, and the log density of u, which stands for the site's own term.
 
-
-def log_prior(prior: Prior, use: AffineUse, observation: Observation, u: Array) -> Array:
-    """The density of u, which stands for the site's own term."""
-    t, slope = _standardised(prior, use, observation, u)
-    return (prior.standard_log_density(t) + jnp.log(slope)).sum()
+    A nudge is in the units of the effect.
+    """
+    loc, scale = use.shift + use.factor * prior.loc, use.factor * prior.scale
+    t, log_slope = _standardised(loc, scale, observation, u)
+    value = prior.loc + prior.scale * t
+    if nudge is not None:
+        value += safe_divide(nudge, jnp.asarray(use.factor))
+    return value, (prior.standard_log_density(t) + log_slope).sum()
 
 
 def effect_of(prior: Prior, use: AffineUse, value: Array) -> Effect:

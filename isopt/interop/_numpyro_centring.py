@@ -2,12 +2,13 @@
 
 import dataclasses
 import itertools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy import stats
 
 from isopt._core import jaxprs
 from isopt._core.affine_uses import AffineUse, affine_uses
@@ -15,7 +16,7 @@ from isopt._core.checks import require
 from isopt._core.pytrees import pytree, static
 from isopt.fitting._density.centring import Effect, Observation
 from isopt.interop import _numpyro_sites as sites
-from isopt.interop._effects import Prior, blank_observations, effect_of, log_prior, site_value
+from isopt.interop._effects import Prior, blank_observations, effect_of, locate_effect
 from isopt.interop._numpyro_sites import Site, Trace, Values
 
 if TYPE_CHECKING:
@@ -27,17 +28,19 @@ def _prior_of(site: Site) -> Prior | None:
     dist = require("numpyro.distributions", "numpyro")
     wrappers = dist.ExpandedDistribution, dist.Independent
     law = next(layer for layer in sites.layers(site["fn"]) if type(layer) not in wrappers)
-    if site["scale"] is not None:
+    families: dict[type, Callable[..., Array]] = {
+        dist.Normal: stats.norm.logpdf,
+        dist.LogNormal: stats.norm.logpdf,
+        dist.StudentT: stats.t.logpdf,
+        dist.Cauchy: stats.cauchy.logpdf,
+        dist.Laplace: stats.laplace.logpdf,
+        dist.Logistic: stats.logistic.logpdf,
+    }
+    if site["scale"] is not None or type(law) not in families:
         return None
-    if type(law) in (dist.Normal, dist.LogNormal):
-        standard = dist.Normal(validate_args=False)
-    elif type(law) in (dist.Cauchy, dist.Laplace, dist.Logistic):
-        standard = type(law)(validate_args=False)
-    elif type(law) is dist.StudentT:
-        standard = dist.StudentT(law.df, validate_args=False)
-    else:
-        return None
-    return Prior(jnp.asarray(law.loc), jnp.asarray(law.scale), standard.log_prob)
+    degrees = [law.df] if type(law) is dist.StudentT else []
+    standard = jax.jit(families[type(law)])
+    return Prior(jnp.asarray(law.loc), jnp.asarray(law.scale), lambda t: standard(t, *degrees))
 
 
 def _sorted_sites(conditioned: "_Conditioned", point: Values) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -84,7 +87,7 @@ class Recentred:
         observations: dict[str, Observation],
         nudges: Values | None,
     ) -> Trace:
-        def locate(site: Site, _: object) -> Array:
+        def locate(site: Site, _: object) -> Array | tuple[Array, Array]:
             u = sites.entry_for(site, point)
             if (name := site["name"]) not in uses:
                 return u
@@ -92,7 +95,7 @@ class Recentred:
             assert prior is not None
             observation = Observation(*(sites.entry_for(site, {name: part}) for part in observations[name]))
             nudge = None if nudges is None else sites.entry_for(site, nudges)
-            return site_value(prior, uses[name], observation, u, nudge)
+            return locate_effect(prior, uses[name], observation, u, nudge)
 
         return self.conditioned.run(locate)
 
@@ -106,7 +109,7 @@ class Recentred:
         for name, use in uses.items():
             prior = _prior_of(trace[name])
             assert prior is not None
-            total += log_prior(prior, use, observations[name], point[name])
+            total += jnp.sum(latents[name].log_prior)
             effects[name] = effect_of(prior, use, latents[name].coordinates)
         return total, effects
 

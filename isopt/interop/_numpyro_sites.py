@@ -25,7 +25,8 @@ Site: TypeAlias = dict[str, Any]  # NumPyro's message
 Trace: TypeAlias = dict[str, Site]
 Values: TypeAlias = dict[str, Array]
 # Gives a latent site's unconstrained coordinates z, from the site and its map T onto the support.
-Locate: TypeAlias = Callable[[Site, "Transform"], Array]
+# It may also give a log prior, to stand for the site's own.
+Locate: TypeAlias = Callable[[Site, "Transform"], Array | tuple[Array, Array]]
 
 
 class Latent(NamedTuple):
@@ -38,6 +39,7 @@ class Latent(NamedTuple):
     coordinates: Array
     is_placeholder: Array
     log_correction: Array  # log |det T′(z)|, and the placeholders' density
+    log_prior: ArrayLike = 0.0  # from `Locate`
 
 
 def is_latent(site: Site) -> bool:
@@ -150,10 +152,12 @@ def run(model: Callable[[], object], locate: Locate, angles: frozenset[str], key
         if not is_latent(site):
             return None
         transform = _transform_onto_support(site, site["name"] in angles)
-        z = locate(site, transform)
+        located = locate(site, transform)
+        z, log_prior = located if isinstance(located, tuple) else (located, 0.0)
         value = transform(z)
+        note = _note(site, observed, z, jnp.asarray(transform.log_abs_det_jacobian(z, value)))
         # A site that has a value needs its `args` no more, and NumPyro carries them out of scan and cond.
-        site["args"] = _note(site, observed, z, jnp.asarray(transform.log_abs_det_jacobian(z, value)))
+        site["args"] = note._replace(log_prior=log_prior)
         return value
 
     seeded = handlers.seed(model, key, hide_types=["sample", "plate", "control_flow"])

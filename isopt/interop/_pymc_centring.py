@@ -16,7 +16,7 @@ from isopt._core.checks import require
 from isopt._core.pytrees import pytree, real_dtype, static
 from isopt._reuse.model import Values
 from isopt.fitting._density.centring import Effect, Observation
-from isopt.interop._effects import Prior, blank_observations, effect_of, log_prior, site_value
+from isopt.interop._effects import Prior, blank_observations, effect_of, locate_effect
 from isopt.interop._pytensor import Translated, frozen
 
 if TYPE_CHECKING:
@@ -42,7 +42,9 @@ class Site:
         # A parameter out of its range makes the density zero, as in PyMC.
         is_valid = functools.reduce(jnp.logical_and, (part > 0 for part in (*degrees, scale)))
         return Prior(
-            loc, scale, lambda t: jnp.where(is_valid, self.standard_log_density(t, *degrees), -jnp.inf)
+            loc,
+            scale,
+            lambda t: jnp.where(is_valid, jax.jit(self.standard_log_density)(t, *degrees), -jnp.inf),
         )
 
 
@@ -102,8 +104,10 @@ class Recentred:
             if (name := site.name) in uses:
                 prior = site.prior(self.graphs.inputs(values))
                 nudge = None if nudges is None else nudges[name]
-                values[name] = site_value(prior, uses[name], observations[name], point[name], nudge)
-                total += log_prior(prior, uses[name], observations[name], point[name])
+                values[name], log_prior = locate_effect(
+                    prior, uses[name], observations[name], point[name], nudge
+                )
+                total += log_prior
                 effects[name] = effect_of(prior, uses[name], values[name])
         return values, total, effects
 
