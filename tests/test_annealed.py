@@ -4,11 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special, stats
 from support import assert_right, assert_within
 
 import isopt
 from isopt import fitting
 from isopt.fitting._density.escalation import Escalation
+from isopt.fitting._density.margins import johnson_su
+from isopt.proposals._layers import stretch
 
 KEY = jax.random.key(0)
 LOG_ROOT = 0.5 * np.log(2 * np.pi)
@@ -75,6 +78,26 @@ def test_the_transport_finds_the_scale_of_a_bare_funnel():
     assert result.fit_report["hierarchical transport"].findings["variance"] < 0.5
     points, log_q = result.proposal.from_unit(jax.random.uniform(KEY, (64, 24)))
     np.testing.assert_allclose(result.proposal.log_prob(points), log_q, atol=2e-3)
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.0, 2.0), (1.0, 1.5), (-2.0, 3.0)])
+def test_johnsons_curve_is_recovered_from_four_quantiles(a, b):
+    law = stats.johnsonsu(a, b, loc=0.3, scale=2.0)
+    rate, skew, shift, scale = johnson_su(jnp.asarray(law.ppf(stats.norm.cdf([[-3], [-1], [1], [3]]))))
+    z = np.linspace(-4, 4, 9)[:, None]
+    found = scale * (stretch(z, rate, skew)[0] + shift)
+    np.testing.assert_allclose(found, law.ppf(stats.norm.cdf(z)), rtol=1e-3, atol=1e-3)
+
+
+def test_without_training_a_hyperparameter_still_gets_its_long_tail():
+    method = fitting.chain(fitting.ModeSearch(), fitting.HierarchicalTransport())
+    result = annealed(np.array([1.0, 50.0]), init=np.zeros(2), method=method)
+    assert_right(result, [1, 50], log_z=special.gammaln(50))
+    assert "rounds 0" in str(result.fit_report)
+    # The variational normal has these quantiles at −3.5 and −1.5, and the truth at −6.6 and −1.8.
+    levels = stats.norm.cdf([-3, -1])
+    draws = result.proposal.sample(KEY, 2**18)[:, 0]
+    np.testing.assert_allclose(np.quantile(draws, levels), stats.loggamma.ppf(levels, 1), rtol=0.1)
 
 
 def test_auto_turns_to_it_where_a_proposal_is_hopeless():

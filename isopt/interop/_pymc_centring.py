@@ -41,11 +41,8 @@ class Site:
         *degrees, loc, scale = (part.astype(real_dtype()) for part in self._translated(inputs))
         # A parameter out of its range makes the density zero, as in PyMC.
         is_valid = functools.reduce(jnp.logical_and, (part > 0 for part in (*degrees, scale)))
-        return Prior(
-            loc,
-            scale,
-            lambda t: jnp.where(is_valid, jax.jit(self.standard_log_density)(t, *degrees), -jnp.inf),
-        )
+        standard = jax.jit(self.standard_log_density)
+        return Prior(loc, scale, lambda t: jnp.where(is_valid, standard(t, *degrees), -jnp.inf))
 
 
 def _standard_log_density(model: Any, variable: Any) -> Callable[..., Array] | None:
