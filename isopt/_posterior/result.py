@@ -158,7 +158,7 @@ class Posterior(HasStatus):
         error = float(self.log_z_stderr)
         facts = [
             f"log Z {rounded_to_error(float(self.log_z), error)} ± {error:.2g}",
-            f"least ESS {float(self.ess):,.0f}",
+            *([f"least ESS {float(self.ess):,.0f}"] if self.ok else []),  # a failed run's means nothing
             f"{float(self.num_evaluations):,.0f} evaluations",
         ]
         verdict = "ok" if self.ok else f"NOT OK ({Status(int(self.status)).name})"

@@ -29,6 +29,7 @@ class AnnealingOptions:
     num_groups: int = 64
     group_size: int = 8
     max_steps: int = 64
+    jitter: float = 0.6
     acceptance: float = 0.8
     concordance: float = 0.3
     divergent_share: float = 0.15
@@ -123,7 +124,8 @@ class Annealer:
         has_choice = len(rung.swarm.noise) > len(rung.swarm.points)
         is_fresh = (rung.beta == 0) | (has_choice & (rung.visits % 2 == 0))
         step = scalars.minimum(tuning.step, tuning.length / num_steps)
-        return Stride(scalars.real(step), scalars.integer(scalars.where(is_fresh, 0, num_steps)))
+        num_steps = scalars.where(is_fresh, 0, num_steps)
+        return Stride(scalars.real(step), scalars.integer(num_steps), scalars.real(self.options.jitter))
 
     def can_afford(self, tuning: Tuning, effort: Effort, moves: Scalar = 1) -> Scalar:
         """Whether time and budget allow so many moves, and after them the few that end a run in haste."""

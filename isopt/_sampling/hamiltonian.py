@@ -18,7 +18,6 @@ from isopt._core.pytrees import finite_or, pytree, real_dtype, safe_divide, sele
 from isopt._core.scalars import Scalar
 from isopt.proposals._base import Proposal, normal_quantile, open_uniform
 
-_JITTER = 0.6  # each particle's step lies within this share of the mean, so that no path is periodic
 _DIVERGENT = 100.0  # nats of error in the energy, which only an unstable step reaches
 
 
@@ -55,6 +54,7 @@ class Stride(NamedTuple):
 
     step: Scalar  # ε
     num_steps: Scalar
+    jitter: Scalar  # each particle's step lies within this share of ε
 
 
 class Outcome(NamedTuple):
@@ -104,7 +104,7 @@ def move(
     momentum = normal_quantile(u[2:])
     is_fresh = stride.num_steps == 0
     # A quarter turn with no kick swaps z for the momentum. Only then does a discrete choice change.
-    step = stride.step * (1 + _JITTER * (2 * u[0] - 1))
+    step = stride.step * (1 + stride.jitter * (2 * u[0] - 1))
     is_choice = np.arange(size)[:, None] < size - len(start.points)
     cos = jnp.where(is_fresh, 0, jnp.where(is_choice, 1, jnp.cos(step)))
     sin = jnp.where(is_fresh, 1, jnp.where(is_choice, 0, jnp.sin(step)))

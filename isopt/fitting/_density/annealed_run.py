@@ -43,6 +43,8 @@ class AnnealedRun(AnnealingOptions):
         num_groups: The replicates. Particles are resampled only within their group.
         group_size: The particles in each.
         max_steps: Leapfrog steps in one move.
+        jitter: Each particle's step lies within this share of the mean, so that no path is periodic, and
+            some are short enough to leave a stiff region.
         acceptance: The share of moves that the step is tuned to have accepted.
         concordance: Paths grow until Kendall's τ between their two ends is this in every coordinate.
         divergent_share: The step is shortened until this share of `tol` of the paths diverges.

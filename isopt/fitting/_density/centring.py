@@ -16,6 +16,7 @@ from isopt._core import scalars
 from isopt._core.control import always, compiled
 from isopt._core.function import Function, stage, stage_scalar
 from isopt._core.layout import Layout
+from isopt._core.powers import power_of_two_from
 from isopt._core.pytrees import PyTree, finite_or
 from isopt._core.report import Info
 from isopt._core.scalars import Scalar
@@ -82,7 +83,7 @@ class Centring:
         log_density = stage_scalar(_log_density, layout, (model, observations), num_free=1)
         target = Target(log_density.on(mesh), None)
         size = sum(observation.value.size for observation in observations.values())
-        num_probes = min(max(1 << (size - 1).bit_length(), _BLOCK), self.max_probes)
+        num_probes = min(max(power_of_two_from(size), _BLOCK), self.max_probes)
         funds = self.share * budget.total - 2 * num_probes
         spent = scalars.real(0)
         if target.has_gradient and funds >= min_budget(target) / 2:

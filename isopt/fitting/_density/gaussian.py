@@ -19,6 +19,7 @@ from jax import Array
 from scipy import special
 
 from isopt._core.control import compiled
+from isopt._core.powers import power_of_two_from
 from isopt._core.pytrees import epsilon, matmul, real_dtype, safe_divide, select
 from isopt._sampling.sobol import fixed_points
 from isopt.fitting._target import Target, apply
@@ -65,7 +66,7 @@ class Gaussian(NamedTuple):
 
 def num_probes(dim: int) -> int:
     """The draws in one iteration: a power of two, and at least six for each dimension."""
-    return 512 if dim > MAX_DENSE_DIM else min(2 << (max(3 * dim, 16) - 1).bit_length(), 2048)
+    return 512 if dim > MAX_DENSE_DIM else min(power_of_two_from(max(6 * dim, 32)), 2048)
 
 
 @functools.lru_cache(maxsize=16)

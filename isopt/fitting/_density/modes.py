@@ -10,16 +10,18 @@ from jax import Array
 from isopt._core import clock, scalars
 from isopt._core.control import is_concrete, repeat_while, staged
 from isopt._core.layout import Layout
+from isopt._core.powers import power_of_two_from, power_of_two_within
 from isopt._core.pytrees import epsilon, pytree, static, take
 from isopt._core.report import Info
 from isopt._core.scalars import Scalar
 from isopt._core.status import Status, first_failure
-from isopt.fitting._density import waves
 from isopt.fitting._density.blur import MIN_COLUMNS
 from isopt.fitting._density.gaussian import fit_gaussian, num_probes
 from isopt.fitting._density.lbfgs import maximize
+from isopt.fitting._density.peaks import choose_peak, record
 from isopt.fitting._density.problem import DensityProblem
-from isopt.fitting._density.waves import Plan, Search, SearchOptions
+from isopt.fitting._density.search import Plan, Search, SearchOptions, begin, bookkeeping
+from isopt.fitting._density.waves import plan_wave
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.fitting._target import Target
 from isopt.proposals._affine import Affine
@@ -58,7 +60,7 @@ class Modes:
         size = len(self.logits)
         if is_concrete(self.num_modes):  # few sizes, so that new data seldom compile anew
             count = max(int(self.num_modes), least)
-            size = min(size, 1 if count == 1 else max(1 << (count - 1).bit_length(), 4))
+            size = min(size, 1 if count == 1 else max(power_of_two_from(count), 4))
         index = 0 if size == 1 else slice(size)
         logits = self.logits[index]
         flows = Flow(None, take(self.frames, index), logits * 0 + safe_tails(layout.size), None, layout)
@@ -74,7 +76,7 @@ def min_budget(target: Target) -> int:
 def affordable_starts(target: Target, budget: int) -> int:
     """A power of two from 8 to 64, such that each start can take some hundred steps."""
     count = max(budget // (500 * target.slope_cost), 1)
-    return min(max(1 << (count.bit_length() - 1), 8), 64)
+    return min(max(power_of_two_within(count), 8), 64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,7 +139,7 @@ def find_modes(
 ) -> Modes:
     """A mixture of normals for the target, within `budget` evaluations."""
     assert options.num_starts is not None
-    num_starts = 1 << (options.num_starts - 1).bit_length()
+    num_starts = power_of_two_from(options.num_starts)
     plan = Plan(
         init=init,
         spread=scalars.real(spread),
@@ -148,17 +150,15 @@ def find_modes(
         options=dataclasses.replace(options, num_starts=num_starts, max_waves=0),
         can_blur=target.has_gradient and num_starts >= MIN_COLUMNS,
     )
-    init, first = waves.begin(plan, target.box)
+    init, first = begin(plan, target.box)
     plan = dataclasses.replace(plan, init=init)
 
     def explore(search: Search) -> Search:
-        starts, frame, seed, iterations, blur = waves.plan_wave(plan, search, key)
+        starts, frame, seed, iterations, blur = plan_wave(plan, search, key)
         peaks, iterations = maximize(target, starts, frame, seed, iterations, options.lbfgs, blur)
-        search, index, (origin, factor, iterations) = waves.choose_peak(
-            plan, search, frame, peaks, iterations
-        )
+        search, index, (origin, factor, iterations) = choose_peak(plan, search, frame, peaks, iterations)
         normal, iterations = fit_gaussian(target, origin, factor, iterations, options.gaussian)
-        return waves.record(plan, search, index, origin, normal, iterations)
+        return record(plan, search, index, origin, normal, iterations)
 
     def goes_on(search: Search) -> Scalar:
         has_to_end = clock.is_late() and search.found.log_mass.max() > -math.inf
@@ -169,7 +169,7 @@ def find_modes(
     return dataclasses.replace(modes, used_differences=target.use_differences)
 
 
-@waves.bookkeeping
+@bookkeeping
 def _summarise(plan: Plan, search: Search) -> Modes:
     options = plan.options
     found = take(search.found, jnp.argsort(-search.found.log_mass))
