@@ -46,3 +46,14 @@ def two_levels_exact(y, sigma):
     sd = {name: np.sqrt(mass @ ((m - mean[name]) ** 2 + v)) for name, (m, v) in given_tau.items()}
     cdf = np.cumsum(mass) - mass / 2
     return Exact(mean, sd, special.logsumexp(log_mass), lambda q: np.interp(q, cdf, tau[:, 0]))
+
+
+def two_levels_draws(rng, y, sigma, shape):
+    """Exact draws of (μ, log τ, θ): τ by its quantiles, and the others given it."""
+    tau = two_levels_exact(y, sigma).tau_quantile(rng.random((*shape, 1)))
+    weights = 1 / (sigma**2 + tau**2)
+    precision = 1 / 25 + weights.sum(-1, keepdims=True)
+    mu = rng.normal((weights * y).sum(-1, keepdims=True) / precision, precision**-0.5)
+    pull = tau**2 * weights
+    theta = rng.normal(mu + pull * (y - mu), tau * np.sqrt(1 - pull))
+    return np.concatenate([mu, np.log(tau), theta], axis=-1)

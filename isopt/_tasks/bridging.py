@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core import scalars
-from isopt._core.audit import Audit
-from isopt._core.control import compiled, held_fixed
+from isopt._core.audit import Audit, Errors
+from isopt._core.control import always, compiled, held_fixed
 from isopt._core.invalid import excused
 from isopt._core.keys import subkey
 from isopt._core.layout import Layout
 from isopt._core.progress import report
-from isopt._core.pytrees import finite_or
+from isopt._core.pytrees import finite_or, matmul
 from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
 from isopt._core.status import Status, first_failure
@@ -31,6 +31,7 @@ from isopt.fitting._method import Method
 from isopt.fitting._target import Target
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import Proposal
+from isopt.proposals._hierarchical import Hierarchical
 
 _TESTED = 32  # coordinates in which the draws are compared with the density
 
@@ -41,6 +42,7 @@ class Settings:
     method: Method
     is_built_in: bool  # whether the method is one of the named ones
     num_samples: int  # a power of two
+    least_budget: int  # evaluations for the method, if `num_samples` is fewer
     max_iterations: int
     progress: bool
 
@@ -146,6 +148,22 @@ def _bridge(
     return bridge, WeightedPoints(jnp.hstack([given.points, y]), jnp.append(*bridge.log_weights))
 
 
+def _has_transport(proposal: Proposal) -> bool:
+    parts = jax.tree.leaves(proposal, is_leaf=lambda part: isinstance(part, Hierarchical))
+    return any(isinstance(part, Hierarchical) for part in parts)
+
+
+@compiled(is_brief=always)
+def _unvisited_mass(weighted: WeightedPoints, draws: _Draws) -> Array:
+    """The largest share of the target that lies beyond all the draws, at one end of one coordinate."""
+    samples = draws.train, draws.held_out, draws.bridged
+    visited = jnp.hstack([sample.points.reshape(len(sample.points), -1) for sample in samples])
+    weights = jax.nn.softmax(weighted.log_weights)
+    below = weighted.points < visited.min(1, keepdims=True)
+    above = weighted.points > visited.max(1, keepdims=True)
+    return jnp.maximum(*(matmul(side.astype(weights.dtype), weights).max() for side in (below, above)))
+
+
 @held_fixed("settings")
 def fit_and_bridge(
     key: Array, target: Target, chains: Array, *, settings: Settings
@@ -156,7 +174,7 @@ def fit_and_bridge(
     problem = DrawsProblem(
         target.box, settings.layout, settings.progress, target, draws.train, draws.held_out
     )
-    budget = Budget.of(settings.num_samples)
+    budget = Budget.of(max(settings.num_samples, settings.least_budget))
 
     # The normal comes first whatever the method, since the checks of the draws rest on it.
     first, info = ShrinkageNormal()._first_state(problem)
@@ -180,6 +198,10 @@ def fit_and_bridge(
         settings.max_iterations,
     )
     audits = [Audit("draws", status=draws.status), Audit("fit", status=first.fail(state.status).status)]
+    if _has_transport(state.proposal):
+        # It goes further down a neck than the chains did, but not to the end. As much again may lie beyond.
+        unvisited = _unvisited_mass(weighted, draws)
+        audits.append(Audit("unvisited mass", Errors(unvisited, unvisited)))
     result = bridge.audited(audits, fit_report)
     spent = jax.device_put(scalars.real(num_draws + fit_report.evaluations + settings.num_samples))
     return dataclasses.replace(

@@ -28,12 +28,18 @@ from isopt._weights.inputs import as_draws
 from isopt.fitting import Stage, chain, evidence_recipe
 from isopt.fitting._method import as_method
 from isopt.fitting._target import Target
+from isopt.fitting._transport_from_draws import hierarchical_recipe
 from isopt.proposals._flow import MAX_DENSE_DIM
 
 _MIN_DRAWS = 64
 _MAX_NUMBERS = 2**30  # in the proposal's draws, which are all kept
+_USUAL_BUDGET = 2**17  # evaluations, in which a hierarchical transport can train fully
 # Every method starts from a normal, so "gaussian" has no stages.
-_RECIPES: dict[str, Callable[[], Stage]] = {"auto": evidence_recipe, "gaussian": chain}
+_RECIPES: dict[str, Callable[[], Stage]] = {
+    "auto": evidence_recipe,
+    "gaussian": chain,
+    "hierarchical": hierarchical_recipe,
+}
 
 
 def _first(mask: np.ndarray, layout: Layout) -> str:
@@ -128,7 +134,9 @@ def evidence(
         num_samples: N₂, rounded up to a power of two. By default 16 for each draw, from 2¹⁴ to 2²⁰,
             and fewer in hundreds of dimensions.
         method: How to improve on the first normal: "auto", "gaussian" to keep it, which compiles
-            sooner, or a stage of `isopt.fitting`. A stage's budget is N₂ further evaluations.
+            sooner, "hierarchical" to train a transport on the density's gradient, or a stage of
+            `isopt.fitting`. Its budget is N₂ further evaluations, and at least 2¹⁷ unless you give
+            `num_samples`. A transport needs 2¹⁷ to train fully.
         family: "normal" is another way to say `method="gaussian"`.
         max_iterations: Of the bridge equation.
         mesh: A `jax.sharding.Mesh` whose devices share the evaluations.
@@ -160,6 +168,7 @@ def evidence(
     box = Box.of(layout, lower, upper)
     if is_concrete(draws):
         _check_draws(draws, layout, box)
+    least_budget = _USUAL_BUDGET if num_samples is None else 0
     if num_samples is None:
         num_samples = min(max(16 * math.prod(draws.shape[1:]), 2**14), 2**20, 2**23 // layout.size)
     wanted = as_count("num_samples", num_samples, 2 * REPLICATES, _MAX_NUMBERS // (2 * layout.size + 16))
@@ -169,6 +178,7 @@ def evidence(
         method=recipe,
         is_built_in=any(recipe == as_method(name, _RECIPES) for name in _RECIPES),
         num_samples=1 << (wanted - 1).bit_length(),
+        least_budget=least_budget,
         max_iterations=as_count("max_iterations", max_iterations, 1, 2**30),
         progress=progress,
     )
