@@ -172,6 +172,7 @@ def test_an_improper_posterior_is_named():
     with pytest.warns(isopt.ReliabilityWarning, match="no finite integral"):
         post = isopt.posterior(KEY, lambda x: -0.5 * x[0] ** 2, init=np.zeros(2))
     assert post.status == Status.IMPROPER and not post.converged
+    assert "ESS" not in str(post)
 
 
 @pytest.mark.parametrize(

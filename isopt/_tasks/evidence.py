@@ -18,6 +18,7 @@ from isopt._core.devices import as_mesh
 from isopt._core.entry import public
 from isopt._core.function import stage_scalar
 from isopt._core.layout import Layout, point_layout
+from isopt._core.powers import power_of_two_from
 from isopt._core.progress import report
 from isopt._core.pytrees import PyTree, real_dtype
 from isopt._core.result import Estimate
@@ -177,7 +178,7 @@ def evidence(
         layout=layout,
         method=recipe,
         is_built_in=any(recipe == as_method(name, _RECIPES) for name in _RECIPES),
-        num_samples=1 << (wanted - 1).bit_length(),
+        num_samples=power_of_two_from(wanted),
         least_budget=least_budget,
         max_iterations=as_count("max_iterations", max_iterations, 1, 2**30),
         progress=progress,

@@ -1,5 +1,7 @@
 """The recipe `method="hierarchical"` of `evidence`."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,8 +15,6 @@ from isopt.fitting._stage import Budget, Problem, Stage, State, is_unfinished
 from isopt.proposals._affine import Affine
 from isopt.proposals._base import Proposal
 from isopt.proposals._flow import long_tailed
-
-_UNMEASURED = 1e30  # a variance that any training improves on
 
 
 @compiled(is_brief=always)
@@ -39,7 +39,7 @@ def _drop_correlations(key: Array, problem: Problem, state: State, budget: Budge
     """A transport learns how the effects follow the hyperparameters, but cannot undo noise among them."""
     assert isinstance(problem, DrawsProblem)
     proposal = long_tailed(_diagonal_frame(problem.train.points))
-    return state.replace(proposal=proposal, variance=_UNMEASURED), FitReport()
+    return state.replace(proposal=proposal, variance=math.inf), FitReport()
 
 
 def hierarchical_recipe() -> Stage:

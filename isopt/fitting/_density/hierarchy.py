@@ -37,7 +37,7 @@ _COMPILING = 2.5e9  # the training, in the nanoseconds of `Costs`
 
 @dataclasses.dataclass(frozen=True)
 class HierarchicalTransport:
-    """Train a transport that draws the hyperparameters first. For `fit` and `estimate`.
+    """Train a transport that draws the hyperparameters first. For `fit`, `estimate` and `evidence`.
 
     It starts from the heaviest normal. The hyperparameters are the coordinates in which the gradient of
     log π is furthest from linear, as it is in a scale that many effects share. A step costs time linear in
@@ -109,7 +109,7 @@ class HierarchicalTransport:
 
         def goes_on(so_far: _Training) -> Scalar:
             pays = so_far.log_variance > scalars.where(so_far.rounds == 0, self._break_even(problem), later)
-            pays &= so_far.log_variance < self.least_progress * so_far.variance_before
+            pays &= so_far.log_variance <= self.least_progress * so_far.variance_before
             return pays & self._can_afford(self._steps(so_far.rounds), budget.spend(so_far.spent))
 
         def train(so_far: _Training) -> _Training:
