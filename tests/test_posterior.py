@@ -216,3 +216,24 @@ def test_centring_keeps_the_density_of_every_family():
     assert post.ok and post.fit_report["centring"].findings["effects"] == 4
     assert_within(post.mean, means, post.mcse)
     assert_within(post.log_z, 0, post.log_z_stderr)
+
+
+def test_log_z_allows_for_an_edge_that_no_particle_met():
+    # 0.7% of a normal lies beyond this ball, so about 1 ascent in 40 sees none of it.
+    truth = 4 * np.log(2 * np.pi) + stats.chi2.logcdf(21, 8)
+
+    def ball(x):
+        return jnp.where(x @ x < 21, -0.5 * x @ x, -jnp.inf)
+
+    posts = [isopt.posterior(jax.random.key(seed), ball, init=np.zeros(8), tol=0.05) for seed in range(100)]
+    assert max(abs(post.log_z - truth) / post.log_z_stderr for post in posts) < 3.5
+
+
+def test_a_scale_that_can_be_negative_is_named():
+    def model():
+        x = numpyro.sample("x", dist.Normal(0, numpyro.sample("s", dist.Normal(1, 1))))
+        numpyro.sample("y", dist.Normal(x), obs=0.5)
+
+    with pytest.warns(isopt.ReliabilityWarning):
+        post = isopt.posterior(KEY, isopt.interop.from_numpyro(model))
+    assert post.status == Status.NOT_FINITE

@@ -119,7 +119,7 @@ def posterior(
         lower: Its lower bounds, broadcastable to the point. Infinities are allowed.
         upper: Its upper bounds.
         tol: The wanted standard error of each mean, as a share of its standard deviation. That of log Z is
-            at most 5 · tol nats. 0 spends the budget.
+            5 · tol nats. With 0 it goes on until the budget ends, or until a known bias outweighs the noise.
         method: What fits the proposal: "auto", "gaussian" for normals alone, "flow", or a stage.
         max_evaluations: The most points at which the density, with its gradient, is evaluated.
         max_seconds: After so much wall time the run ends as soon as it can, and returns what it has. A step

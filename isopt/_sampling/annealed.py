@@ -18,6 +18,7 @@ from isopt._core.progress import report
 from isopt._core.scalars import Scalar
 from isopt._sampling.hamiltonian import Bridge, Outcome, Particles, Stride, move
 from isopt._sampling.tempering import Rung, climb, next_beta
+from isopt._weights.estimators import no_hit_error
 
 _QUARTER_TURN = math.pi / 2  # takes a normal draw to an independent one
 
@@ -82,7 +83,9 @@ class Ascents(NamedTuple):
     @property
     def log_z_stderr(self) -> Scalar:
         relative_variance = scalars.maximum(scalars.divide(1, effective_share(self.log_sums)) - 1, 0)
-        return (relative_variance / (len(self.log_sums) - 1)) ** 0.5
+        # A region of no weight that no particle started in, as beyond an edge, leaves no scatter.
+        unseen = no_hit_error(scalars.real(self.count) * self.last.swarm.tilt.size)
+        return (relative_variance / (len(self.log_sums) - 1) + unseen**2) ** 0.5
 
 
 def _log_mean(logs: Scalar) -> Scalar:

@@ -16,7 +16,7 @@ from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
 from isopt._core.status import Status, first_failure
 from isopt._core.sums import Sums
-from isopt._weights.estimators import no_hit_error, with_rounding
+from isopt._weights.estimators import is_unseen, no_hit_error, with_rounding
 from isopt._weights.replicates import ratio_residuals, replicate_error
 from isopt._weights.tails import diagnose_sums
 
@@ -170,7 +170,8 @@ def conclude(
     is_constant = jnp.append(not is_weighted, sizes.sd[1:] <= 4 * epsilon() * sizes.magnitude[1:])
     converged = jnp.all((stderr <= sizes.allowed) | is_constant)
     if is_weighted:
-        stderr = jnp.where(never_hit, no_hit_error(diagnosis.ess), stderr)
+        unseen = jnp.append(False, is_unseen(sums.mean, sizes.sd[1:]))
+        stderr = jnp.where(unseen, no_hit_error(diagnosis.ess), stderr)
     status = first_failure(
         (epsilon() * sizes.magnitude[0] > COARSEST, Status.UNRESOLVED_DENSITY),
         (diagnosis.status != Status.OK, diagnosis.status),

@@ -22,7 +22,7 @@ from isopt._core.sums import Sums
 from isopt._sampling.replay import Record
 from isopt._sampling.source import MAX_DRAWS, Plan, Source
 from isopt._sampling.weighted import Weighted
-from isopt._weights.estimators import no_hit_error, weighted_mean, with_rounding
+from isopt._weights.estimators import is_unseen, no_hit_error, weighted_mean, with_rounding
 from isopt._weights.pools import normalise_pools
 from isopt._weights.replicates import replicate_error
 from isopt._weights.tails import diagnose_sums
@@ -137,7 +137,7 @@ def conclude(
     never_hit = (sums.mean == 0) & (sd == 0)
     diagnosis = diagnose_sums(sums, draws, jnp.all(never_hit) & (output.size > 0))
     stderr = with_rounding(jnp.maximum(scatter, least), jnp.hypot(sums.mean, sd))
-    stderr = jnp.where(never_hit, no_hit_error(diagnosis.ess / unused**2), stderr)
+    stderr = jnp.where(is_unseen(sums.mean, sd), no_hit_error(diagnosis.ess / unused**2), stderr)
     log_z = sums.reference + jnp.log(total / draws)
     log_z_stderr = jnp.sqrt(jnp.maximum(1 / diagnosis.ess - 1 / draws, 0))
     coarse = first_failure((is_unresolved(log_z), Status.UNRESOLVED_DENSITY))

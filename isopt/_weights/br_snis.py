@@ -18,7 +18,14 @@ from isopt._core.logs import with_offset
 from isopt._core.pytrees import PyTree, finite_or, safe_divide
 from isopt._core.result import Estimate
 from isopt._weights.correlation import Dependence
-from isopt._weights.estimators import is_tiny, norm, self_normalised, weighted_mean, with_rounding
+from isopt._weights.estimators import (
+    is_tiny,
+    norm,
+    self_normalised,
+    weighted_mean,
+    with_rounding,
+    with_unseen,
+)
 from isopt._weights.inputs import as_weighted
 from isopt._weights.pools import normalise_pools, pick_candidates, split_weight
 
@@ -251,7 +258,7 @@ def _br_snis(
     mean, deviations = weighted_mean(weights, rows)
     terms = weights * deviations
     stderr = with_rounding(Dependence.of(terms, num_chains).inflation * norm(terms), mean)
-    stderr = jnp.where(has_weight, stderr, jnp.inf)
+    stderr = jnp.where(has_weight, with_unseen(stderr, rows, plain.ess), jnp.inf)
     return dataclasses.replace(
         plain,
         value=layout.unravel(jnp.where(has_weight, mean, jnp.nan)),

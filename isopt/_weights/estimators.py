@@ -59,9 +59,16 @@ def no_hit_error(ess: Array) -> Array:
     return 1.5 / ess
 
 
+def is_unseen(mean: Array, sd: Array) -> Array:
+    """Whether an output was 0 at every draw, or 1 up to rounding: an event never seen, or its complement."""
+    rounding = 4 * epsilon() * jnp.abs(mean)
+    return (sd <= rounding) & (jnp.abs(mean - (mean > 0.5)) <= rounding)
+
+
 def with_unseen(stderr: Array, rows: Array, ess: Array) -> Array:
-    """The errors, with `no_hit_error` for each row that is all zero."""
-    return jnp.where((rows == 0).all(1) & (ess > 0), no_hit_error(jnp.where(ess > 0, ess, 1)), stderr)
+    """The errors, with `no_hit_error` for each row that is all 0 or all 1."""
+    is_even = (rows == 0).all(1) | (rows == 1).all(1)
+    return jnp.where(is_even & (ess > 0), no_hit_error(jnp.where(ess > 0, ess, 1)), stderr)
 
 
 def weighted_mean(weights: Array, rows: Array) -> tuple[Array, Array]:

@@ -40,7 +40,9 @@ def _prior_of(site: Site) -> Prior | None:
         return None
     degrees = [law.df] if type(law) is dist.StudentT else []
     standard = jax.jit(families[type(law)])
-    return Prior(jnp.asarray(law.loc), jnp.asarray(law.scale), lambda t: standard(t, *degrees))
+    loc, scale = jnp.asarray(law.loc), jnp.asarray(law.scale)
+    # A negative scale makes the density NaN, as in NumPyro.
+    return Prior(loc, scale, lambda t: jnp.where(scale < 0, jnp.nan, standard(t, *degrees)))
 
 
 def _sorted_sites(conditioned: "_Conditioned", point: Values) -> tuple[tuple[str, ...], tuple[str, ...]]:

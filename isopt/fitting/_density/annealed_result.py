@@ -26,7 +26,7 @@ from isopt._sampling.replay import Record
 from isopt._sampling.source import Plan
 from isopt._sampling.tally import NO_VARIANCE, KeptDraws, Moments, Tally
 from isopt._sampling.tempering import Rung
-from isopt._weights.estimators import no_hit_error, with_rounding
+from isopt._weights.estimators import is_unseen, no_hit_error, with_rounding
 from isopt.fitting._density.problem import DensityProblem
 from isopt.proposals._base import Proposal
 
@@ -122,7 +122,7 @@ def conclude(
     num_draws = scalars.real(chains.length) * options.num_particles
     ess = jnp.where(worst > 0, worst**-2, num_draws)
     stderr = with_rounding(moments.stderr, jnp.hypot(moments.mean, moments.sd))
-    stderr = jnp.where((moments.mean == 0) & (moments.sd == 0), no_hit_error(ess), stderr)
+    stderr = jnp.where(is_unseen(moments.mean, moments.sd), no_hit_error(ess), stderr)
     log_z_tol = problem.log_z_slack * tol
     status = _status(problem, evidence, chains, moments, options)
     result = Estimate(

@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from scipy import special
@@ -23,6 +23,7 @@ from isopt._core.scalars import Scalar
 from isopt._sampling.sobol import fixed_points
 from isopt.fitting._density import margins
 from isopt.fitting._density.costs import Costs
+from isopt.fitting._density.modes import lognormal_variance
 from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._draws import DrawsProblem
 from isopt.fitting._flows import as_flows, components
@@ -105,10 +106,11 @@ class HierarchicalTransport:
         if not problem.target.has_gradient:
             raise ValueError("HierarchicalTransport needs a density that JAX can differentiate.")
         untrained = _survey(problem.target, _heaviest_frame(state), problem.layout, self)
-        later = min(self.tolerable_variance, self.tolerable_share * problem.dim)
+        later_break_even = min(self.tolerable_variance, self.tolerable_share * problem.dim)
 
         def goes_on(so_far: _Training) -> Scalar:
-            pays = so_far.log_variance > scalars.where(so_far.rounds == 0, self._break_even(problem), later)
+            break_even = scalars.where(so_far.rounds == 0, self._break_even(problem), later_break_even)
+            pays = so_far.log_variance > break_even
             pays &= so_far.log_variance <= self.least_progress * so_far.variance_before
             return pays & self._can_afford(self._steps(so_far.rounds), budget.spend(so_far.spent))
 
@@ -121,8 +123,10 @@ class HierarchicalTransport:
             spent = scalars.real(so_far.spent + steps * self.batch_size)
             return _Training(transport, scalars.read(log_variance), so_far.log_variance, rounds + 1, spent)
 
-        log_variance = scalars.real(scalars.log(1 + state.variance))
-        unknown = scalars.real(np.inf)
+        # A search caps the variance that it reports, so the cap stands for any larger one.
+        is_capped = state.variance >= lognormal_variance(scalars.real(math.inf)) / 2
+        log_variance = scalars.real(scalars.where(is_capped, math.inf, scalars.log(1 + state.variance)))
+        unknown = scalars.real(math.inf)
         first = _Training(untrained, log_variance, unknown, scalars.integer(0), scalars.real(self.batch_size))
         last = repeat_while(goes_on, train, first)
 
@@ -132,8 +136,7 @@ class HierarchicalTransport:
             lambda: last._replace(transport=margins.fit_margins(problem.target, untrained), spent=spent),
             last,
         )
-        # For lognormal weights of Var(log w) = v, the relative variance is exp(v) − 1.
-        variance = scalars.exp(scalars.minimum(last.log_variance, 20)) - 1
+        variance = lognormal_variance(last.log_variance)
         info = Info("hierarchical transport", last.spent, {"rounds": last.rounds, "variance": variance})
         return state.replace(proposal=last.transport, variance=variance), info
 
@@ -141,7 +144,7 @@ class HierarchicalTransport:
 class _Training(NamedTuple):
     transport: Hierarchical
     log_variance: Scalar
-    variance_before: Scalar  # the last round
+    variance_before: Scalar  # of the log weights, before the last round
     rounds: Scalar
     spent: Scalar
 

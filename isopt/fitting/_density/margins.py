@@ -56,7 +56,7 @@ def johnson_su(quantiles: Array, least_rate: float = 0.1) -> tuple[Array, Array,
     """The rate a, skew s, shift and scale with which scale · (stretch(z) + shift) meets them at z = ±1, ±3.
 
     The outer gaps are cosh(2a ± s) / cosh(s) times the inner one. Where the short side is shorter than any
-    such curve's, only the long side is matched.
+    such curve's, the rate follows the long side, and the match is rough.
     """
     left, inner, right = jnp.diff(quantiles, axis=0)
     left, right = left / inner, right / inner
@@ -70,5 +70,9 @@ def johnson_su(quantiles: Array, least_rate: float = 0.1) -> tuple[Array, Array,
 
 @compiled(is_brief=always, is_trivial=lambda target, _: target.is_cheap)
 def fit_margins(target: Target, untrained: Hierarchical) -> Hierarchical:
-    """The transport with those margins."""
-    return untrained.with_margins(*johnson_su(_quantiles(_mean_log_densities(target, untrained))))
+    """The transport with those margins, but for any that comes near an edge of the support."""
+    log_densities = _mean_log_densities(target, untrained)
+    # One draw beyond an edge makes a mean −inf, which would cut the margin far too short.
+    is_clear = jnp.isfinite(log_densities[:, np.abs(_GRID) < 4]).all(1)
+    quantiles = jnp.where(is_clear, _quantiles(log_densities), jnp.nan)
+    return untrained.with_margins(*johnson_su(quantiles))

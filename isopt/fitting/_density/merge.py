@@ -34,7 +34,8 @@ class MomentMatching:
         modes = state.notes["modes"]
         if modes.frames.lower is not None:
             modes = when(modes.num_modes > 1, lambda: scalars.read(_merged(modes, self.reach)), modes)
-            state = state.replace(proposal=modes.normals(problem.layout)).note(modes=modes)
+            state = state.replace(proposal=modes.normals(problem.layout), variance=modes.variance)
+            state = state.note(modes=modes)
         return state, FitReport()
 
 
@@ -60,5 +61,6 @@ def _merged(modes: Modes, reach: float) -> Modes:
         frames=jax.tree.map(lambda stack, first: stack.at[0].set(first), modes.frames, one),
         logits=as_logits((places == 0).astype(weights.dtype)),
         num_modes=jnp.ones_like(modes.num_modes),
+        log_weight_variance=jnp.full_like(modes.log_weight_variance, jnp.inf),  # it is not measured
     )
     return select(_are_joined(modes.frames, places < modes.num_modes, reach), merged, modes)

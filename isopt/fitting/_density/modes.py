@@ -34,6 +34,11 @@ from isopt.proposals._mixture import stacked
 MAX_MODES = 16
 
 
+def lognormal_variance(log_weight_variance: Scalar) -> Scalar:
+    """For lognormal weights of Var(log w) = v, the relative variance is exp(v) − 1. It is kept finite."""
+    return scalars.exp(scalars.minimum(log_weight_variance, 20)) - 1
+
+
 @pytree
 class Modes:
     """What a search found. Later stages read it as the note "modes"."""
@@ -51,8 +56,7 @@ class Modes:
 
     @property
     def variance(self) -> Scalar:
-        """For lognormal weights of Var(log w) = v, the relative variance is exp(v) − 1."""
-        variance = scalars.exp(scalars.minimum(self.log_weight_variance, 20)) - 1
+        variance = lognormal_variance(self.log_weight_variance)
         return scalars.where(self.has_invalid, 0, variance)  # a run will tell if NaN matters
 
     def normals(self, layout: Layout, least: int = 1) -> Proposal:
