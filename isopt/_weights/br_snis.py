@@ -258,6 +258,7 @@ def _br_snis(
     mean, deviations = weighted_mean(weights, rows)
     terms = weights * deviations
     stderr = with_rounding(Dependence.of(terms, num_chains).inflation * norm(terms), mean)
+    assert plain.ess is not None
     stderr = jnp.where(has_weight, with_unseen(stderr, rows, plain.ess), jnp.inf)
     return dataclasses.replace(
         plain,
