@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 from support import assert_right, assert_within
 
 import isopt
@@ -227,6 +227,30 @@ def test_log_z_allows_for_an_edge_that_no_particle_met():
 
     posts = [isopt.posterior(jax.random.key(seed), ball, init=np.zeros(8), tol=0.05) for seed in range(100)]
     assert max(abs(post.log_z - truth) / post.log_z_stderr for post in posts) < 3.5
+
+
+def test_log_z_is_honest_where_the_proposal_has_light_tails():
+    """Three binomial groups, whose logits the fit draws from too narrow a range when τ is large."""
+    trials, successes = np.array([20, 150, 8]), np.array([11, 102, 7])
+
+    def clinics():
+        mu, tau = numpyro.sample("mu", dist.Normal(0, 2)), numpyro.sample("tau", dist.HalfNormal(1))
+        logits = numpyro.sample("logit", dist.Normal(mu, tau).expand([3]))
+        numpyro.sample("cured", dist.Binomial(trials, logits=logits), obs=successes)
+
+    step = 0.05  # of the midpoint rule, in μ, τ and each standardised logit
+    mu, tau, z = (np.arange(low, high, step) + step / 2 for low, high in [(-4, 6), (0, 5), (-6, 6)])
+    rate = special.expit(mu[:, None, None] + tau[:, None] * z)
+    joint = np.outer(stats.norm.pdf(mu, 0, 2), stats.halfnorm.pdf(tau))
+    for n, k in zip(trials, successes, strict=True):
+        joint *= stats.binom.pmf(k, n, rate) @ stats.norm.pdf(z) * step
+    log_z = np.log(joint.sum() * step**2)
+
+    model = isopt.interop.from_numpyro(clinics)
+    runs = [isopt.posterior(jax.random.key(seed), model) for seed in range(24)]
+    scores = np.array([(run.log_z - log_z) / run.log_z_stderr for run in runs])
+    assert_within(scores.mean(), 0, len(runs) ** -0.5, sigmas=3)
+    assert (scores**2).sum() < stats.chi2.ppf(0.999, len(runs))
 
 
 def test_a_scale_that_can_be_negative_is_named():

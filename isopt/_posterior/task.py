@@ -107,8 +107,8 @@ def posterior(
     It centres each effect of a model as far as the data warrant, and fits a proposal q that draws
     the hyperparameters first. Then 64 independent groups of particles anneal along q^(1−β) π^β by
     Hamiltonian moves, and go on moving until the tolerance is met. With Ẑ_g a group's estimate of Z and
-    x̄_g its average, the estimates are log mean(Ẑ_g) and Σ Ẑ_g x̄_g / Σ Ẑ_g. Every error comes from the
-    scatter of the groups.
+    x̄_g its average, a mean is Σ Ẑ_g x̄_g / Σ Ẑ_g, and its error comes from the scatter of the groups. Z comes
+    from bridge sampling between q's draws and the chains, or is mean(Ẑ_g) where those overlap too little.
 
     Args:
         key: A JAX random key.
@@ -136,6 +136,7 @@ def posterior(
 
     References:
         Del Moral, Doucet and Jasra (2006), Sequential Monte Carlo samplers.
+        Meng and Wong (1996), Simulating ratios of normalizing constants via a simple identity.
         Papaspiliopoulos, Roberts and Sköld (2007), A general framework for the parametrization of
         hierarchical models.
     """

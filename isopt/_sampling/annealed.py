@@ -17,6 +17,7 @@ from isopt._core.keys import subkey
 from isopt._core.progress import report
 from isopt._core.scalars import Scalar
 from isopt._sampling.hamiltonian import Bridge, Outcome, Particles, Stride, move
+from isopt._sampling.overlap import Overlap
 from isopt._sampling.tempering import Rung, climb, next_beta
 from isopt._weights.estimators import no_hit_error
 
@@ -73,6 +74,7 @@ class Ascents(NamedTuple):
     count: Scalar
     temperatures: Scalar
     reach: Scalar  # the highest tilt that arrived
+    overlap: Overlap  # of the draws that any ascent started from, with the level as log c
     effort: Effort
     is_done: Scalar
 
@@ -199,17 +201,23 @@ class Annealer:
         return end, tuning, effort
 
     def _ascend(
-        self, key: Array, start: Rung, tuning: Tuning, temperatures: Scalar, effort: Effort
-    ) -> tuple[Rung, Effort]:
+        self, key: Array, start: Rung, tuning: Tuning, temperatures: Scalar, so_far: Ascents
+    ) -> tuple[Rung, tuple[Overlap, Effort]]:
         """One ascent with frozen tuning. If time or budget ends, it leaps to β = 1, still unbiased."""
 
-        def visit(rung: Rung, effort: Effort) -> tuple[Particles, Scalar, Effort]:
+        def visit(
+            rung: Rung, memory: tuple[Overlap, Effort]
+        ) -> tuple[Particles, Scalar, tuple[Overlap, Effort]]:
+            overlap, effort = memory
             report(self.progress, "annealing", effort.spent)
             swarm, _, effort = self.move(subkey(key, 0), rung, tuning, effort)
+            overlap = overlap.add(scalars.read(swarm.tilt) - rung.level, counts=rung.beta == 0)
             beta = tuning.beta_at((rung.visits + 1) / temperatures)
-            return swarm, scalars.real(scalars.where(self.can_afford(tuning, effort), beta, 1)), effort
+            beta = scalars.real(scalars.where(self.can_afford(tuning, effort), beta, 1))
+            return swarm, beta, (overlap, effort)
 
-        return climb(subkey(key, 1), start, effort, visit, lambda rung, _: rung.beta < 1)
+        memory = so_far.overlap, so_far.effort
+        return climb(subkey(key, 1), start, memory, visit, lambda rung, _: rung.beta < 1)
 
     def ascents(self, key: Array, pilot: Rung, tuning: Tuning, effort: Effort, log_z_tol: Scalar) -> Ascents:
         """Ascend until log Z is within its tolerance, on at most half of the budget that is left.
@@ -225,14 +233,14 @@ class Annealer:
 
         def once_more(loop: tuple[Scalar, Ascents, Scalar]) -> tuple[Scalar, Ascents, Scalar]:
             index, so_far, temperatures = loop
-            end, effort = self._ascend(subkey(key, index), start, tuning, temperatures, so_far.effort)
+            end, (overlap, effort) = self._ascend(subkey(key, index), start, tuning, temperatures, so_far)
             is_first = temperatures != so_far.temperatures
             log_sums = scalars.logaddexp(scalars.where(is_first, nothing, so_far.log_sums), end.log_z)
             count = scalars.integer(scalars.where(is_first, 1, so_far.count + 1))
             reach = scalars.maximum(
                 scalars.where(is_first, -np.inf, so_far.reach), scalars.read(end.swarm.tilt).max()
             )
-            now = Ascents(end, log_sums, count, temperatures, reach, effort, so_far.is_done)
+            now = Ascents(end, log_sums, count, temperatures, reach, overlap, effort, so_far.is_done)
             was_cut = (end.visits < temperatures) & (index > 0)
             now = when(was_cut, lambda: so_far._replace(effort=effort), now)
 
@@ -249,9 +257,8 @@ class Annealer:
         # Each of the pilot's steps has a length of √(−log kept), and about Λ² temperatures keep weights even.
         length = ((tuning.betas < 1).sum() - 0.5) * math.sqrt(-math.log(options.pilot_kept))
         temperatures = scalars.integer(scalars.minimum(2 * length**2 + 6, options.max_temperatures))
-        blank = Ascents(
-            start, nothing, scalars.integer(0), scalars.integer(0), nothing[0], effort, scalars.flag(False)
-        )
+        zero = scalars.integer(0)
+        blank = Ascents(start, nothing, zero, zero, nothing[0], Overlap.empty(), effort, scalars.flag(False))
         return repeat_while(
             lambda loop: ~loop[1].is_done, once_more, (scalars.integer(0), blank, temperatures)
         )[1]

@@ -20,6 +20,7 @@ from isopt._sampling.annealed import (
     Effort,
     Tuning,
     effective_share,
+    shares_of,
 )
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.replay import Record
@@ -57,6 +58,7 @@ class Chains(NamedTuple):
     length: Scalar
     divergent: Scalar  # the share of paths, summed over the moves
     beyond: Scalar  # likewise, the mean of (1 − largest weight that arrived / w)⁺
+    overlap: Scalar  # likewise, each group's mean of the bridge's 1 − s
     effort: Effort
 
     @property
@@ -84,9 +86,18 @@ class Evidence(NamedTuple):
     log_weights: Array  # of the groups in the last ascent
 
     @classmethod
-    def of(cls, ascents: Ascents) -> Self:
+    def of(cls, ascents: Ascents, chains: Chains, log_z_tol: Scalar) -> Self:
+        """From the bridge, unless it misses the tolerance and the ascents do better.
+
+        The ascents' own error bar is too small where the proposal's tails are light.
+        """
+        group_means = chains.overlap / scalars.real(chains.length)
+        log_ratio, stderr = ascents.overlap.log_ratio(group_means, shares_of(ascents.last.log_z))
+        is_bridged = stderr <= scalars.maximum(log_z_tol, ascents.log_z_stderr)
+        log_z = scalars.real(scalars.where(is_bridged, ascents.last.level + log_ratio, ascents.log_z))
+        stderr = scalars.real(scalars.where(is_bridged, stderr, ascents.log_z_stderr))
         share = scalars.minimum(*map(effective_share, scalars.read((ascents.log_sums, ascents.last.log_z))))
-        return cls(ascents.log_z, ascents.log_z_stderr, share, ascents.last.log_z)
+        return cls(log_z, stderr, share, ascents.last.log_z)
 
 
 def _status(

@@ -1,4 +1,4 @@
-"""End a fit with an annealed run: log Z from the ascent, and means from the chains that go on after it."""
+"""End a fit with an annealed run: an ascent from the proposal, and chains that go on after it."""
 
 import dataclasses
 
@@ -24,6 +24,7 @@ from isopt._sampling.annealed import (
     shares_of,
 )
 from isopt._sampling.hamiltonian import Bridge, Particles
+from isopt._sampling.overlap import logistic
 from isopt._sampling.tally import Moments, Tally, kept_after, moments_of
 from isopt.fitting._density.annealed_result import Chains, Evidence, conclude, values_in
 from isopt.fitting._density.problem import DensityProblem
@@ -84,10 +85,12 @@ class AnnealedRun(AnnealingOptions):
         bridge = Bridge(state.proposal, problem.target)
         annealer = Annealer(bridge, self, problem.tol, limit, problem.progress, problem.target.is_cheap)
         pilot, tuning, tuned = annealer.pilot(subkey(key, 0), Effort(budget.spent, scalars.real(0)))
-        ascents = annealer.ascents(subkey(key, 1), pilot, tuning, tuned, problem.log_z_slack * problem.tol)
+        log_z_tol = problem.log_z_slack * problem.tol
+        ascents = annealer.ascents(subkey(key, 1), pilot, tuning, tuned, log_z_tol)
         chains, moments = self._linger(subkey(key, 2), problem, annealer, tuning, ascents)
         proposal = problem._to_user(state.proposal)
-        run = conclude(key, problem, proposal, Evidence.of(ascents), chains, moments, self)
+        evidence = Evidence.of(ascents, chains, log_z_tol)
+        run = conclude(key, problem, proposal, evidence, chains, moments, self)
 
         share = effective_share(ascents.log_sums)
         rows = (
@@ -139,6 +142,7 @@ class AnnealedRun(AnnealingOptions):
             swarm, outcome, effort = annealer.move(key, chains.rung, chains.tuning, chains.effort)
             tilt = scalars.maximum(scalars.read(swarm.tilt), -1e30)
             unmet = 1 - scalars.exp(scalars.minimum(ascents.reach - tilt, 0))
+            overlap = logistic(ascents.last.level - tilt).reshape(self.num_groups, -1).mean(1)
             tally, rows = _observe(problem, chains.tally, swarm)
             return Chains(
                 rung=chains.rung._replace(swarm=swarm, visits=chains.rung.visits + 1),
@@ -148,6 +152,7 @@ class AnnealedRun(AnnealingOptions):
                 length=chains.length + 1,
                 divergent=chains.divergent + outcome.divergent,
                 beyond=chains.beyond + (shares * unmet).sum(),
+                overlap=chains.overlap + overlap,
                 effort=effort,
             )
 
@@ -168,7 +173,17 @@ class AnnealedRun(AnnealingOptions):
         kept = jax.device_put(np.zeros((slots, width, self.num_particles), real_dtype()))
         tally = _first_tally(problem, ascents.last.swarm)
         zero = scalars.real(0)
-        chains = Chains(ascents.last, tuning, tally, kept, scalars.integer(0), zero, zero, ascents.effort)
+        chains = Chains(
+            rung=ascents.last,
+            tuning=tuning,
+            tally=tally,
+            kept=kept,
+            length=scalars.integer(0),
+            divergent=zero,
+            beyond=zero,
+            overlap=scalars.real(np.zeros(self.num_groups)),
+            effort=ascents.effort,
+        )
         unknown = Moments(*scalars.real(np.zeros((len(Moments._fields), problem.output.size))))
         first = chains, unknown, scalars.integer(self.num_kept)
         return repeat_while(lambda loop: loop[2] > 0, run_round, first)[:2]
