@@ -45,6 +45,6 @@ class Overlap(NamedTuple):
         unseen = scalars.divide(no_hit_error(self.num_draws), from_draws)
 
         from_chains = (shares * group_means).sum()
-        deviations = shares * (scalars.divide(group_means, from_chains) - 1)
+        deviations = scalars.divide(shares * (group_means - from_chains), from_chains)
         variance = scalars.maximum(draws_variance, 0) + unseen**2 + (deviations**2).sum()
         return scalars.log(scalars.divide(from_draws, from_chains)), variance**0.5
