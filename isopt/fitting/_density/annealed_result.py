@@ -84,6 +84,7 @@ class Evidence(NamedTuple):
     stderr: Scalar
     effective_share: Scalar  # of the groups
     log_weights: Array  # of the groups in the last ascent
+    bias: Scalar  # a bound on that of log Z
 
     @classmethod
     def of(cls, ascents: Ascents, chains: Chains, log_z_tol: Scalar) -> Self:
@@ -97,7 +98,9 @@ class Evidence(NamedTuple):
         log_z = scalars.real(scalars.where(is_bridged, ascents.last.level + log_ratio, ascents.log_z))
         stderr = scalars.real(scalars.where(is_bridged, stderr, ascents.log_z_stderr))
         share = scalars.minimum(*map(effective_share, scalars.read((ascents.log_sums, ascents.last.log_z))))
-        return cls(log_z, stderr, share, ascents.last.log_z)
+        # Mass that the chains find, with weights above any that the ascents met, is in the bridge alone.
+        bias = scalars.real(scalars.where(is_bridged, 0, chains.beyond / scalars.real(chains.length)))
+        return cls(log_z, stderr, share, ascents.last.log_z, bias)
 
 
 def _status(
@@ -151,11 +154,9 @@ def conclude(
     is_judged = moments.error_share > 0
     bias = jnp.where(is_judged, chains.bias_share(options.remoteness) * moments.sd, 0)
     bound = Errors(output.unravel_errors(bias), chains.bias_share(1))
-    # Mass that the chains find, with weights above any that the ascents met, is missing from Ẑ.
-    missed = Errors(log_z=chains.beyond / chains.length)
     audits = (
         Audit("divergent paths", bound, if_excessive=Status.UNREACHED_MASS),
-        Audit("mass beyond the ascent", missed, if_excessive=Status.UNREACHED_MASS),
+        Audit("mass beyond the ascent", Errors(log_z=evidence.bias), if_excessive=Status.UNREACHED_MASS),
     )
 
     slots = len(chains.kept)
