@@ -58,8 +58,8 @@ class HierarchicalTransport:
             and unit of variance. The first round pays if they would cost more than it does.
         tolerable_share: Once a round is compiled, the next also pays above so much variance for each
             coordinate, which is what sets the step of a move.
-        least_progress: A round that leaves more than this share of the variance is the last. What remains
-            is then beyond the transport's form.
+        least_progress: Below `tolerable_variance`, a round that leaves more than this share of the variance
+            is the last. What remains is then beyond the transport's form.
     """
 
     rounds: tuple[int, ...] = (500, 1000)
@@ -112,6 +112,7 @@ class HierarchicalTransport:
             break_even = scalars.where(so_far.rounds == 0, self._break_even(problem), later_break_even)
             pays = so_far.log_variance > break_even
             pays &= so_far.log_variance <= self.least_progress * so_far.variance_before
+            pays |= so_far.log_variance > self.tolerable_variance
             return pays & self._can_afford(self._steps(so_far.rounds), budget.spend(so_far.spent))
 
         def train(so_far: _Training) -> _Training:
