@@ -33,8 +33,6 @@ from isopt.proposals._affine import Frame
 from isopt.proposals._flow import Flow
 from isopt.proposals._hierarchical import Hierarchical
 
-_COMPILING = 2.5e9  # the training, in the nanoseconds of `Costs`
-
 
 @dataclasses.dataclass(frozen=True)
 class HierarchicalTransport:
@@ -60,6 +58,7 @@ class HierarchicalTransport:
             coordinate, which is what sets the step of a move.
         least_progress: Below `tolerable_variance`, a round that leaves more than this share of the variance
             is the last. What remains is then beyond the transport's form.
+        compile_seconds: What compiling the training takes on one core. It is part of the first round's cost.
     """
 
     rounds: tuple[int, ...] = (500, 1000)
@@ -72,6 +71,7 @@ class HierarchicalTransport:
     gradients_per_variance: float = 100.0
     tolerable_share: float = 0.01
     least_progress: float = 0.5
+    compile_seconds: float = 2.5
 
     def suits(self, problem: Problem, state: State, budget: Budget) -> Scalar:
         """The condition that the density has one smooth mode, and that a round can be afforded."""
@@ -91,8 +91,9 @@ class HierarchicalTransport:
         if isinstance(problem, DrawsProblem):
             return self.tolerable_variance
         gradient = Costs.of(problem.target, self.batch_size).gradient
+        compiling = 1e9 * self.compile_seconds / gradient  # `Costs` are in nanoseconds
         # A path gradient takes the transport both ways, and costs about two of a move's.
-        cost = 2 * self.rounds[0] * self.batch_size + _COMPILING / gradient
+        cost = 2 * self.rounds[0] * self.batch_size + compiling
         return scalars.minimum(cost * problem.tol**2 / self.gradients_per_variance, self.tolerable_variance)
 
     def _steps(self, index: Scalar) -> Scalar:
