@@ -1,4 +1,5 @@
 import os
+import tempfile
 
 import jax
 import pytest
@@ -7,6 +8,11 @@ from hypothesis import HealthCheck, settings
 # Collecting doctests imports every module. These would overwrite the files of past releases, and pin
 # all workers to one core.
 collect_ignore = ["fixtures", "on_one_core.py"]
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # Importing ArviZ writes to the user's cache with no lock, so two workers must not share one.
+    _cache = tempfile.TemporaryDirectory()
+    os.environ["XDG_CACHE_HOME"] = _cache.name
 
 if jax.__version_info__ < (0, 11):
     # Tests spend their time compiling, which these flags halve. Later versions lack the first.
