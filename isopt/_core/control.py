@@ -21,6 +21,8 @@ from isopt._core.pytrees import PyTree, select
 T = TypeVar("T")
 P = ParamSpec("P")
 
+MAX_TRIVIAL_DIM = 256  # up to it, bookkeeping takes less time to run unoptimised than to optimise
+
 
 def is_concrete(tree: PyTree) -> bool:
     """Whether Python can read every leaf."""

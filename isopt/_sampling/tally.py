@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from isopt._core import scalars
-from isopt._core.control import always, compiled, when
+from isopt._core.control import MAX_TRIVIAL_DIM, always, compiled, when
 from isopt._core.keys import murmur
 from isopt._core.pytrees import epsilon, finite_or, pytree, safe_divide
 from isopt._core.scalars import Scalar
@@ -62,7 +62,7 @@ class Moments(NamedTuple):
     error_share: Array  # stderr / sd, or 0 for an output that is constant or has no variance
 
 
-@compiled(is_brief=always, is_trivial=lambda tally, *_: tally.centre.size <= 256)
+@compiled(is_brief=always, is_trivial=lambda tally, *_: tally.centre.size <= MAX_TRIVIAL_DIM)
 def moments_of(tally: Tally, log_weights: Array, length: Scalar) -> Moments:
     """The moments over groups of adjacent chains with these weights, with errors from the groups' scatter."""
     outputs, chains = tally.linear.shape
@@ -93,18 +93,13 @@ def moments_of(tally: Tally, log_weights: Array, length: Scalar) -> Moments:
     )
 
 
-def kept_after(kept: Array, rows: Array, index: Scalar) -> Array:
+def kept_after(kept: tuple[Array, ...], rows: Array, index: Scalar) -> tuple[Array, ...]:
     """`kept`, a uniform sample of the moves so far, after one more (reservoir sampling: Vitter, 1985)."""
     slots = np.arange(len(kept))
     lot = murmur(scalars.integer(index + 1).astype(np.uint32)[None])[0] % (index + 1).astype(np.uint32)
     # The first moves fill all later slots too, so that a run may end at any time.
     is_replaced = scalars.where(index < len(kept), slots >= index, slots == lot)
-    return when(is_replaced.any(), lambda: _replaced(kept, rows, is_replaced), kept)
-
-
-@compiled(is_brief=always)
-def _replaced(kept: Array, rows: Array, is_replaced: Array) -> Array:
-    return jnp.where(is_replaced[:, None, None], rows, kept)
+    return tuple(when(flag, lambda: rows, old) for flag, old in zip(is_replaced, kept, strict=True))
 
 
 @pytree

@@ -19,6 +19,7 @@ from isopt.fitting._density.missed_mass import MissedMass
 from isopt.fitting._density.modes import ModeSearch
 from isopt.fitting._density.recipes import density_recipe
 from isopt.fitting._density.refinement import Refinement
+from isopt.fitting._density.refit import TransportRefit
 from isopt.fitting._flow_regression import FlowRegression
 from isopt.fitting._from_draws import evidence_recipe
 from isopt.fitting._greedy_em import GreedyEM
@@ -68,6 +69,7 @@ __all__ = [
     "State",
     "Survey",
     "TemperedMoments",
+    "TransportRefit",
     "Trial",
     "VariationalFit",
     "Vegas",

@@ -1,7 +1,7 @@
-"""What an annealed run has seen, and the result, errors and audits that follow from it."""
+"""The result of an annealed run, with its errors and audits."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,30 +9,21 @@ from jax import Array
 
 from isopt._core import scalars
 from isopt._core.audit import Audit, Errors
-from isopt._core.control import always, compiled
+from isopt._core.control import MAX_TRIVIAL_DIM, always, compiled
 from isopt._core.logs import COARSEST
 from isopt._core.pytrees import epsilon
 from isopt._core.result import Estimate
 from isopt._core.scalars import Scalar
 from isopt._core.status import Status, first_failure
-from isopt._sampling.annealed import (
-    Ascents,
-    Effort,
-    Tuning,
-    effective_share,
-    shares_of,
-)
+from isopt._sampling.annealed import Ascents, effective_share, shares_of
 from isopt._sampling.draws import WeightedDraws
 from isopt._sampling.replay import Record
 from isopt._sampling.source import Plan
-from isopt._sampling.tally import NO_VARIANCE, KeptDraws, Moments, Tally
-from isopt._sampling.tempering import Rung
+from isopt._sampling.tally import NO_VARIANCE, KeptDraws, Moments
 from isopt._weights.estimators import is_unseen, no_hit_error, with_rounding
+from isopt.fitting._density.chains import ChainOptions, Chains, values_in
 from isopt.fitting._density.problem import DensityProblem
 from isopt.proposals._base import Proposal
-
-if TYPE_CHECKING:
-    from isopt.fitting._density.annealed_run import AnnealedRun
 
 _MIN_HITS = 5
 
@@ -46,37 +37,6 @@ class Annealed(NamedTuple):
     draws: WeightedDraws  # of the outputs, group after group
     sd_stderr: object
     tail_index: object
-
-
-class Chains(NamedTuple):
-    """The particles after their ascent, as Markov chains on the target."""
-
-    rung: Rung
-    tuning: Tuning
-    tally: Tally
-    kept: Array  # (slots, rows, chains): the points, and then the values of f if there is one
-    length: Scalar
-    divergent: Scalar  # the share of paths, summed over the moves
-    beyond: Scalar  # likewise, the mean of (1 − largest weight that arrived / w)⁺
-    overlap: Scalar  # likewise, each group's mean of the bridge's 1 − s
-    effort: Effort
-
-    @property
-    def divergent_share(self) -> Scalar:
-        return self.divergent / scalars.maximum(scalars.real(self.length), 1)
-
-    def bias_share(self, remoteness: float) -> Scalar:
-        """A bound on the bias from where paths diverge, in standard deviations.
-
-        Paths seldom enter a region that is much stiffer than the bulk, so its mass exceeds their share. In
-        funnels of 10 to 150 dimensions, it does so by about half the ratio of the two steps.
-        """
-        stiffness = self.tuning.bulk_step / self.tuning.step
-        return self.divergent_share * scalars.maximum(stiffness / 2, remoteness)
-
-
-def values_in(problem: DensityProblem, rows: Array) -> Array:
-    return rows[..., rows.shape[-2] - problem.output.size :, :]
 
 
 class Evidence(NamedTuple):
@@ -104,7 +64,7 @@ class Evidence(NamedTuple):
 
 
 def _status(
-    problem: DensityProblem, evidence: Evidence, chains: Chains, moments: Moments, options: "AnnealedRun"
+    problem: DensityProblem, evidence: Evidence, chains: Chains, moments: Moments, options: ChainOptions
 ) -> Array:
     worst = moments.error_share.max(initial=0)
     is_unmixed = worst**2 * options.min_turnover * options.num_particles > 1
@@ -121,7 +81,7 @@ def _status(
     )
 
 
-@compiled("options", is_brief=always, is_trivial=lambda key, problem, *_: problem.dim <= 256)
+@compiled("options", is_brief=always, is_trivial=lambda key, problem, *_: problem.dim <= MAX_TRIVIAL_DIM)
 def conclude(
     key: Array,
     problem: DensityProblem,
@@ -129,7 +89,7 @@ def conclude(
     evidence: Evidence,
     chains: Chains,
     moments: Moments,
-    options: "AnnealedRun",
+    options: ChainOptions,
 ) -> Annealed:
     output, tol = problem.output, problem.tol
     worst = moments.error_share.max(initial=0)
@@ -137,7 +97,7 @@ def conclude(
     ess = jnp.where(worst > 0, worst**-2, num_draws)
     stderr = with_rounding(moments.stderr, jnp.hypot(moments.mean, moments.sd))
     stderr = jnp.where(is_unseen(moments.mean, moments.sd), no_hit_error(ess), stderr)
-    log_z_tol = problem.log_z_slack * tol
+    log_z_tol = problem.log_z_tol
     status = _status(problem, evidence, chains, moments, options)
     result = Estimate(
         value=output.unravel(moments.mean),
@@ -159,15 +119,13 @@ def conclude(
         Audit("mass beyond the ascent", Errors(log_z=evidence.bias), if_excessive=Status.UNREACHED_MASS),
     )
 
-    slots = len(chains.kept)
-    values = values_in(problem, chains.kept)
+    slots, kept = len(chains.kept), jnp.stack(chains.kept)
+    values = values_in(problem, kept)
     log_shares = jax.nn.log_softmax(evidence.log_weights) - math.log(slots * options.group_size)
     log_shares = jnp.repeat(log_shares, options.group_size)
     plan = Plan(options.num_groups, options.group_size, slots)
     record = Record(
-        source=KeptDraws(
-            proposal, key, None, plan, chains.kept[:, : problem.dim], log_shares, problem.integrand
-        ),
+        source=KeptDraws(proposal, key, None, plan, kept[:, : problem.dim], log_shares, problem.integrand),
         chunks=jnp.int32(slots),
         reference=jnp.zeros(()),
         total=jnp.ones(()),

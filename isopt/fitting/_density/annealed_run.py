@@ -1,39 +1,53 @@
 """End a fit with an annealed run: an ascent from the proposal, and chains that go on after it."""
 
 import dataclasses
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from isopt._core import scalars
-from isopt._core.control import always, compiled, repeat_while
+from isopt._core import clock, scalars
+from isopt._core.control import is_eager
 from isopt._core.keys import subkey
-from isopt._core.progress import report
-from isopt._core.pytrees import real_dtype
 from isopt._core.report import FitReport, Info
 from isopt._core.scalars import Scalar
-from isopt._sampling.annealed import (
-    Annealer,
-    AnnealingOptions,
-    Ascents,
-    Effort,
-    Tuning,
-    effective_share,
-    shares_of,
-)
-from isopt._sampling.hamiltonian import Bridge, Particles
-from isopt._sampling.overlap import logistic
-from isopt._sampling.tally import Moments, Tally, kept_after, moments_of
-from isopt.fitting._density.annealed_result import Chains, Evidence, conclude, values_in
+from isopt._sampling.annealed import Annealer, Effort, effective_share
+from isopt._sampling.hamiltonian import Bridge
+from isopt.fitting._density.annealed_result import Evidence, conclude
+from isopt.fitting._density.chains import ChainOptions, Round, Sampler
 from isopt.fitting._density.problem import DensityProblem
+from isopt.fitting._density.refit import TransportRefit
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import Proposal
+from isopt.proposals._hierarchical import Hierarchical
+
+
+class _Attempt(NamedTuple):
+    """An annealed run from one proposal."""
+
+    sampler: Sampler
+    last: Round
+    rows: FitReport  # up to the end of its ascents
+
+    @property
+    def worst(self) -> Scalar:
+        return self.last.moments.error_share.max(initial=0)
+
+    @property
+    def spent_on_moves(self) -> Scalar:
+        return self.last.chains.effort.spent - self.sampler.ascents.effort.spent
+
+    @property
+    def report(self) -> FitReport:
+        chains = self.last.chains
+        findings = {"length": chains.length, "step": chains.tuning.step, "divergent": chains.divergent_share}
+        return self.rows + Info("moves", self.spent_on_moves, findings)
+
+    def finished(self) -> "_Attempt":
+        return self._replace(last=self.sampler.run(self.last))
 
 
 @dataclasses.dataclass(frozen=True)
-class AnnealedRun(AnnealingOptions):
+class AnnealedRun(ChainOptions):
     """Anneal particles from the proposal to the target, and average over their further moves.
 
     The moves are Hamiltonian, in the normal noise behind the proposal. A pilot tunes their step and length,
@@ -63,51 +77,33 @@ class AnnealedRun(AnnealingOptions):
             many standard deviations from the mean.
         num_kept: The moves whose draws are kept, for quantiles and derivatives.
         max_kept_numbers: Fewer are kept where they would hold more numbers than this, but at least four.
+        refit: What improves a hierarchical transport from chains that prove slow, or None.
 
     References:
         Neal (2001), Annealed importance sampling.
         Hoffman et al. (2019), NeuTra-lizing bad geometry in Hamiltonian Monte Carlo using neural transport.
     """
 
-    min_share: float = 0.25
-    min_turnover: float = 2.0
-    patience: int = 256
-    late_gain: float = 0.2
-    remoteness: float = 2.0
-    num_kept: int = 16
-    max_kept_numbers: int = 2**24
+    refit: TransportRefit | None = TransportRefit()  # noqa: RUF009
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, FitReport]:
         problem = problem._as(DensityProblem, self, "fit and estimate")
         self._check(state.proposal, budget)
         # A fit that has failed is only looked at, in as few moves as there can be.
         limit = scalars.real(scalars.where(state.status != 0, 0, budget.total))
-        bridge = Bridge(state.proposal, problem.target)
-        annealer = Annealer(bridge, self, problem.tol, limit, problem.progress, problem.target.is_cheap)
-        pilot, tuning, tuned = annealer.pilot(subkey(key, 0), Effort(budget.spent, scalars.real(0)))
-        log_z_tol = problem.log_z_slack * problem.tol
-        ascents = annealer.ascents(subkey(key, 1), pilot, tuning, tuned, log_z_tol)
-        chains, moments = self._linger(subkey(key, 2), problem, annealer, tuning, ascents)
-        proposal = problem._to_user(state.proposal)
-        evidence = Evidence.of(ascents, chains, log_z_tol)
-        run = conclude(key, problem, proposal, evidence, chains, moments, self)
+        attempt = self._ascend(key, problem, state.proposal, budget.spent, limit)
+        if self.refit is not None and isinstance(state.proposal, Hierarchical) and is_eager():
+            attempt, report = self._finish_or_refit(subkey(key, 3), attempt, self.refit)
+        else:
+            attempt = attempt.finished()
+            report = attempt.report
 
-        share = effective_share(ascents.log_sums)
-        rows = (
-            Info("tuning", tuned.spent - budget.spent, {"step": tuning.step, "path": tuning.length}),
-            Info(
-                "ascent",
-                ascents.effort.spent - tuned.spent,
-                {"temperatures": ascents.temperatures, "effective share": share},
-                ascents.count,
-            ),
-            Info(
-                "moves",
-                chains.effort.spent - ascents.effort.spent,
-                {"length": chains.length, "step": chains.tuning.step, "divergent": chains.divergent_share},
-            ),
-        )
-        return state.replace(is_done=True).note(run=run), FitReport() + FitReport(rows)
+        sampler, (chains, moments, *_) = attempt.sampler, attempt.last
+        proposal = sampler.annealer.bridge.proposal
+        evidence = Evidence.of(sampler.ascents, chains, problem.log_z_tol)
+        chains = chains._replace(effort=chains.effort._replace(spent=budget.spend(report.evaluations).spent))
+        run = conclude(key, problem, problem._to_user(proposal), evidence, chains, moments, self)
+        return state.replace(is_done=True).note(run=run), report
 
     def _check(self, proposal: Proposal, budget: Budget) -> None:
         if proposal.unit_dim is None:
@@ -121,86 +117,46 @@ class AnnealedRun(AnnealingOptions):
                 f"max_evaluations={budget.total:,} is too small to anneal. Allow at least {least:,}."
             )
 
-    def _allowed_share(self, tol: Scalar, chains: Chains) -> Scalar:
-        """The error to aim at, as a share of the sd. It leaves room for the bias, unless that leaves none."""
-        bias = chains.bias_share(self.remoteness)
-        room = scalars.maximum(tol**2 - bias**2, bias**2 / 4)
-        return scalars.minimum(room, 1 / (2 * self.min_turnover * self.num_particles)) ** 0.5
+    def _ascend(
+        self, key: Array, problem: DensityProblem, proposal: Proposal, spent: Scalar, limit: Scalar
+    ) -> _Attempt:
+        bridge = Bridge(proposal, problem.target)
+        annealer = Annealer(bridge, self, problem.tol, limit, problem.progress, problem.target.is_cheap)
+        pilot, tuning, tuned = annealer.pilot(subkey(key, 0), Effort(spent, scalars.real(0)))
+        ascents = annealer.ascents(subkey(key, 1), pilot, tuning, tuned, problem.log_z_tol)
+        findings = {
+            "temperatures": ascents.temperatures,
+            "effective share": effective_share(ascents.log_sums),
+        }
+        rows = FitReport() + Info("tuning", tuned.spent - spent, {"step": tuning.step, "path": tuning.length})
+        rows += Info("ascent", ascents.effort.spent - tuned.spent, findings, ascents.count)
+        sampler = Sampler(subkey(key, 2), problem, annealer, ascents, self)
+        return _Attempt(sampler, sampler.start(tuning), rows)
 
-    def _linger(
-        self, key: Array, problem: DensityProblem, annealer: Annealer, tuning: Tuning, ascents: Ascents
-    ) -> tuple[Chains, Moments]:
-        """Go on moving at β = 1, in rounds, until every mean is within the tolerance."""
-        is_futile = (ascents.effort.num_invalid > 0) | (ascents.log_sums.max() == -np.inf)
+    def _finish_or_refit(
+        self, key: Array, attempt: _Attempt, refit: TransportRefit
+    ) -> tuple[_Attempt, FitReport]:
+        """The attempt that counts, and the report of all. Draws that were fitted to do not count."""
+        sampler = attempt.sampler
+        problem, transport, limit = sampler.problem, sampler.annealer.bridge.proposal, sampler.annealer.limit
+        assert isinstance(transport, Hierarchical)
 
-        shares = shares_of(ascents.last.log_z).repeat(self.group_size) / self.group_size
+        def pays(last: Round) -> bool:
+            now = attempt._replace(last=last)
+            if last.chains.effort.num_invalid > 0:  # a new start must not hide a NaN
+                return False
+            remaining = min((last.shortfall - 1) * now.spent_on_moves, limit - last.chains.effort.spent)
+            return refit._pays(problem, now.worst**2 * now.spent_on_moves, now.rows.evaluations, remaining)
 
-        def can_move(chains: Chains) -> Scalar:
-            return (chains.length == 0) | (annealer.can_afford(chains.tuning, chains.effort) & ~is_futile)
-
-        def move_once(chains: Chains) -> Chains:
-            swarm, outcome, effort = annealer.move(key, chains.rung, chains.tuning, chains.effort)
-            tilt = scalars.maximum(scalars.read(swarm.tilt), -1e30)
-            unmet = 1 - scalars.exp(scalars.minimum(ascents.reach - tilt, 0))
-            overlap = logistic(ascents.last.level - tilt).reshape(self.num_groups, -1).mean(1)
-            tally, rows = _observe(problem, chains.tally, swarm)
-            return Chains(
-                rung=chains.rung._replace(swarm=swarm, visits=chains.rung.visits + 1),
-                tuning=annealer.tuned(chains.tuning, chains.rung, outcome, self.late_gain),
-                tally=tally,
-                kept=kept_after(chains.kept, rows, chains.length),
-                length=chains.length + 1,
-                divergent=chains.divergent + outcome.divergent,
-                beyond=chains.beyond + (shares * unmet).sum(),
-                overlap=chains.overlap + overlap,
-                effort=effort,
-            )
-
-        def run_round(loop: tuple[Chains, Moments, Scalar]) -> tuple[Chains, Moments, Scalar]:
-            chains, _, end = loop
-            chains = repeat_while(lambda chains: (chains.length < end) & can_move(chains), move_once, chains)
-            moments = scalars.read(moments_of(chains.tally, ascents.last.log_z, scalars.real(chains.length)))
-            worst = moments.error_share.max(initial=0)
-            report(problem.progress, "sampling", chains.effort.spent, worst)
-            shortfall = scalars.divide(worst, self._allowed_share(problem.tol, chains)) ** 2
-            is_stuck = (chains.length >= self.patience) & (worst**2 * self.num_particles > 1)
-            goes_on = (shortfall > 1) & can_move(chains) & ~is_stuck
-            growth = scalars.where(goes_on, scalars.clip(0.9 * shortfall, 1.1, 2), 0)
-            return chains, moments, scalars.integer(growth * chains.length + goes_on)
-
-        width = problem.dim + (0 if problem.integrand.f is None else problem.output.size)
-        slots = min(max(self.max_kept_numbers // (width * self.num_particles), 4), self.num_kept)
-        kept = jax.device_put(np.zeros((slots, width, self.num_particles), real_dtype()))
-        tally = _first_tally(problem, ascents.last.swarm)
-        zero = scalars.real(0)
-        chains = Chains(
-            rung=ascents.last,
-            tuning=tuning,
-            tally=tally,
-            kept=kept,
-            length=scalars.integer(0),
-            divergent=zero,
-            beyond=zero,
-            overlap=scalars.real(np.zeros(self.num_groups)),
-            effort=ascents.effort,
-        )
-        unknown = Moments(*scalars.real(np.zeros((len(Moments._fields), problem.output.size))))
-        first = chains, unknown, scalars.integer(self.num_kept)
-        return repeat_while(lambda loop: loop[2] > 0, run_round, first)[:2]
-
-
-def _rows(problem: DensityProblem, swarm: Particles) -> Array:
-    x = swarm.points if problem.box is None else problem.box.constrain(swarm.points)[0]
-    f = problem.integrand.f
-    return x if f is None else jnp.vstack([x, f(x)])
-
-
-@compiled(is_trivial=always)
-def _first_tally(problem: DensityProblem, swarm: Particles) -> Tally:
-    return Tally.around(values_in(problem, _rows(problem, swarm)))
-
-
-@compiled(is_brief=always)
-def _observe(problem: DensityProblem, tally: Tally, swarm: Particles) -> tuple[Tally, Array]:
-    rows = _rows(problem, swarm)
-    return tally.add(values_in(problem, rows), swarm.tilt > -jnp.inf), rows
+        first = attempt._replace(last=sampler.run(attempt.last, pauses=pays))
+        if not pays(first.last) or clock.is_late():
+            return first, first.report
+        better, info = refit._fit(subkey(key, 0), problem, transport, first.last.chains.kept)
+        if better is None:
+            first = first.finished()
+            return first, first.report + info
+        second = self._ascend(
+            subkey(key, 1), problem, better, first.last.chains.effort.spent, limit
+        ).finished()
+        was_cut_short = clock.is_late() and second.spent_on_moves < first.spent_on_moves
+        return first if was_cut_short else second, first.report + info + second.report

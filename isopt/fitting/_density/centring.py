@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from isopt._core import scalars
-from isopt._core.control import always, compiled
+from isopt._core.control import MAX_TRIVIAL_DIM, always, compiled
 from isopt._core.function import Function, stage, stage_scalar
 from isopt._core.layout import Layout
 from isopt._core.powers import power_of_two_from
@@ -113,7 +113,13 @@ def _with_last_operands(function: Function, tree: PyTree) -> Function:
     return dataclasses.replace(function, operands=(*function.operands[: -len(leaves)], *leaves))
 
 
-@compiled("layout", "num_probes", "least_ratio", is_brief=always, is_trivial=lambda *args: args[4] <= 256)
+@compiled(
+    "layout",
+    "num_probes",
+    "least_ratio",
+    is_brief=always,
+    is_trivial=lambda *args: args[4] <= MAX_TRIVIAL_DIM,
+)
 def _matched(
     model: Recentrable,
     observations: dict[str, Observation],

@@ -26,6 +26,9 @@ class Costs(NamedTuple):
         step = 3e5 + batch_size * (3 * density + 6 * flow)
         return cls(draw=density + normal, flow=flow, step=step, gradient=3 * density + 2 * normal)
 
+    def in_gradients(self, seconds: float) -> float:
+        return 1e9 * seconds / self.gradient
+
     def in_draws(self, rounds: tuple[int, ...]) -> list[float]:
         """For each round of training, the number of draws that cost as much."""
         # The first round also makes each later draw dearer. A run behind a flow takes about 200,000.

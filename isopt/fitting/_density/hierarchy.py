@@ -52,7 +52,7 @@ class HierarchicalTransport:
         rate: Adam's peak learning rate. Each later round has half of the last one's.
         alpha: Rényi's order at the end. It starts near reverse KL, which is stable far from the target.
         tolerable_variance: Of the log weights. Above it a round always pays, since moves may be stiff.
-        gradients_per_variance: Below it, annealing takes up to so many more gradients for each effective draw
+        gradients_per_variance: Below it, annealing takes about so many more gradients for each effective draw
             and unit of variance. The first round pays if they would cost more than it does.
         tolerable_share: Once a round is compiled, the next also pays above so much variance for each
             coordinate, which is what sets the step of a move.
@@ -68,9 +68,9 @@ class HierarchicalTransport:
     rate: float = 0.02
     alpha: float = 0.5
     tolerable_variance: float = 0.5
-    gradients_per_variance: float = 100.0
+    gradients_per_variance: float = 30.0
     tolerable_share: float = 0.01
-    least_progress: float = 0.5
+    least_progress: float = 0.75
     compile_seconds: float = 2.5
 
     def suits(self, problem: Problem, state: State, budget: Budget) -> Scalar:
@@ -90,8 +90,7 @@ class HierarchicalTransport:
         """The variance of the log weights above which the first round pays."""
         if isinstance(problem, DrawsProblem):
             return self.tolerable_variance
-        gradient = Costs.of(problem.target, self.batch_size).gradient
-        compiling = 1e9 * self.compile_seconds / gradient  # `Costs` are in nanoseconds
+        compiling = Costs.of(problem.target, self.batch_size).in_gradients(self.compile_seconds)
         # A path gradient takes the transport both ways, and costs about two of a move's.
         cost = 2 * self.rounds[0] * self.batch_size + compiling
         return scalars.minimum(cost * problem.tol**2 / self.gradients_per_variance, self.tolerable_variance)
@@ -171,6 +170,17 @@ def _survey(target: Target, frame: Frame, layout: Layout, options: HierarchicalT
     return Hierarchical.around(frame, indices, options.num_hidden, layout)
 
 
+def adam(peak_rate: Scalar, steps: Scalar) -> optax.GradientTransformation:
+    """For a transport: a short warm-up, a plateau, and then an exponential decay."""
+
+    def learning_rate(step: Scalar) -> Array:
+        warm_up = (step + 1) / 20
+        decay = jnp.exp(-6 * jnp.maximum(step / steps - 0.4, 0))
+        return peak_rate * jnp.minimum(warm_up, decay)
+
+    return optax.chain(optax.clip_by_global_norm(2.0), optax.adam(learning_rate, b2=0.99))
+
+
 @compiled("options", is_brief=always)
 def _train(
     key: Array,
@@ -192,11 +202,6 @@ def _train(
         # For lognormal weights D_α / α is v / 2, whatever α.
         return value, 2 * batch.loss
 
-    def learning_rate(step: Scalar) -> Array:
-        warm_up = (step + 1) / 20
-        decay = jnp.exp(-6 * jnp.maximum(step / steps - 0.4, 0))
-        return options.rate * 0.5**rounds * jnp.minimum(warm_up, decay)
-
-    optimizer = optax.chain(optax.clip_by_global_norm(2.0), optax.adam(learning_rate, b2=0.99))
+    optimizer = adam(options.rate * 0.5**rounds, steps)
     trained, variances, _ = descend(key, transport, loss, optimizer, steps, history=FIT_BLOCK, flat=True)
     return trained, variances.mean()

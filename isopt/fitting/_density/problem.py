@@ -30,6 +30,10 @@ class DensityProblem(Problem):
     marks_rows: bool = static(default=False)  # whether there an output with no variance sets no status
 
     @property
+    def log_z_tol(self) -> Scalar:
+        return self.log_z_slack * self.tol
+
+    @property
     def init(self) -> Array:
         return self.target.unconstrain(self.start)
 

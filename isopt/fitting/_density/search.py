@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from isopt._core.box import Box
-from isopt._core.control import always, compiled
+from isopt._core.control import MAX_TRIVIAL_DIM, always, compiled
 from isopt._core.pytrees import pytree, static
 from isopt._core.scalars import Scalar
 from isopt.fitting._density.gaussian import Gaussian, GaussianVI
@@ -25,7 +25,6 @@ from isopt.proposals._flow import MAX_DENSE_DIM
 T = TypeVar("T")
 P = ParamSpec("P")
 
-_MAX_TRIVIAL_DIM = 256  # up to it, these steps take less time to run unoptimised than to optimise
 # Where the first wave leaves a doubt, trials follow, in which a diagonal normal climbs to the mass.
 NO_TRIAL, FROM_INIT, FROM_PEAK = range(3)
 
@@ -84,7 +83,7 @@ class Search(NamedTuple):
 
 
 def bookkeeping(fn: Callable[P, T]) -> Callable[P, T]:
-    return compiled(is_brief=always, is_trivial=lambda plan, *_: plan.init.size <= _MAX_TRIVIAL_DIM)(fn)
+    return compiled(is_brief=always, is_trivial=lambda plan, *_: plan.init.size <= MAX_TRIVIAL_DIM)(fn)
 
 
 def affordable(funds: Array, cost: Array, most: int | Array) -> Array:

@@ -1,0 +1,89 @@
+"""Fit a transport to the draws of chains that mix slowly.
+
+Training on a transport's own draws never sees where it puts too few, and that is where chains stick.
+Their draws do lie there, so maximum likelihood on them, which minimises KL(π̄ ‖ q), widens it there.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from isopt._adaptation.descend import FIT_BLOCK, descend
+from isopt._core.box import Box
+from isopt._core.control import always, compiled
+from isopt._core.pytrees import finite_or
+from isopt._core.report import Info
+from isopt.fitting._density.costs import Costs
+from isopt.fitting._density.hierarchy import adam
+from isopt.fitting._density.problem import DensityProblem
+from isopt.proposals._hierarchical import Hierarchical
+
+
+@dataclasses.dataclass(frozen=True)
+class TransportRefit:
+    """When and how `AnnealedRun` fits a hierarchical transport to its chains, and starts anew from it.
+
+    It maximises the mean of log q over their draws. The new transport is taken only if that mean also rises
+    on groups of chains that were held out. It happens at most once, and only outside `jit`.
+
+    Attributes:
+        dear_gradients: For each effective draw. Chains that take fewer gain little from a new transport.
+        saving: The share of the remaining moves that it is expected to save. That must pay for the training
+            and for a new start.
+        steps: Of Adam, in multiples of 50. None of them evaluates the density.
+        batch_size: Draws in one step.
+        rate: Adam's peak learning rate.
+        held_out: The share of the chains.
+        seconds: What compiling and running the training take on one core.
+
+    References:
+        Gabrié, Rotskoff and Vanden-Eijnden (2022), Adaptive Monte Carlo augmented with normalizing flows.
+    """
+
+    dear_gradients: float = 80.0
+    saving: float = 0.6
+    steps: int = 1000
+    batch_size: int = 128
+    rate: float = 0.01
+    held_out: float = 0.125
+    seconds: float = 2.5
+
+    def _pays(self, problem: DensityProblem, per_draw: float, spent: float, remaining: float) -> bool:
+        """For a run that takes `per_draw` gradients for each effective draw. The other two are gradients."""
+        training = Costs.of(problem.target, self.batch_size).in_gradients(self.seconds)
+        return per_draw > self.dear_gradients and self.saving * remaining > spent + training
+
+    def _fit(
+        self, key: Array, problem: DensityProblem, transport: Hierarchical, kept: tuple[Array, ...]
+    ) -> tuple[Hierarchical | None, Info]:
+        """The new transport, or None if it is no better."""
+        fitted, held = _split(kept, problem.box, problem.dim, self.held_out)
+        trained = _train(key, transport, fitted, self)
+        gain = float(_mean_log_density(trained, held)) - float(_mean_log_density(transport, held))
+        return trained if gain > 0 else None, Info("transport refit", 0, {"gain": gain})
+
+
+@compiled("dim", "share", is_trivial=always)
+def _split(kept: tuple[Array, ...], box: Box | None, dim: int, share: float) -> tuple[Array, Array]:
+    """The draws to fit and those to hold out. Relatives are neighbours, so the two are strangers."""
+    draws = jnp.stack(kept, axis=2)[:dim].reshape(dim, -1)
+    draws = draws if box is None else box.unconstrain(draws)[0]
+    num_held = max(round(share * draws.shape[1]), 1)
+    return draws[:, num_held:], draws[:, :num_held]
+
+
+@compiled(is_trivial=always)
+def _mean_log_density(transport: Hierarchical, draws: Array) -> Array:
+    return transport._log_density(draws).mean()
+
+
+@compiled("options", is_brief=always)
+def _train(key: Array, transport: Hierarchical, draws: Array, options: TransportRefit) -> Hierarchical:
+    def loss(transport: Hierarchical, key: Array, step: Array) -> tuple[Array, None]:
+        picks = jax.random.uniform(key, (options.batch_size,)) * draws.shape[1]
+        return -finite_or(transport._log_density(draws[:, picks.astype(jnp.int32)]), 0).mean(), None
+
+    optimizer = adam(options.rate, options.steps)
+    return descend(key, transport, loss, optimizer, options.steps, history=FIT_BLOCK, flat=True)[0]
