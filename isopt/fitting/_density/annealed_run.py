@@ -155,8 +155,7 @@ class AnnealedRun(ChainOptions):
         if better is None:
             first = first.finished()
             return first, first.report + info
-        second = self._ascend(
-            subkey(key, 1), problem, better, first.last.chains.effort.spent, limit
-        ).finished()
+        spent = first.last.chains.effort.spent
+        second = self._ascend(subkey(key, 1), problem, better, spent, limit).finished()
         was_cut_short = clock.is_late() and second.spent_on_moves < first.spent_on_moves
         return first if was_cut_short else second, first.report + info + second.report

@@ -140,8 +140,12 @@ def maximize(
     max_iterations: Array,
     options: LBFGS,
     blur: Blur | None = None,
+    patience: Array | int = 0,
 ) -> tuple[Peaks, Array]:
-    """The peaks that the starts reach, and the iterations taken. `frame` preconditions the steps."""
+    """The peaks that the starts reach, and the iterations taken.
+
+    `frame` preconditions the steps. `patience` counts where it exceeds that of the options.
+    """
     dim, count = starts.shape
     leaders = np.arange(count) if blur is None else blur.leaders(count)
     if blur is not None:
@@ -195,7 +199,8 @@ def maximize(
         )
 
     def is_unfinished(state: _State) -> Array:
-        is_enough = _is_settled(state.values, state.converged) & (state.iteration >= options.patience)
+        has_waited = state.iteration >= jnp.maximum(patience, options.patience)
+        is_enough = _is_settled(state.values, state.converged) & has_waited
         is_done = state.converged.all() | is_enough
         return (state.iteration < max_iterations) & ~is_done
 

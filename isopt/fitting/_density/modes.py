@@ -109,6 +109,7 @@ class ModeSearch(SearchOptions):
         trial_width: Of a wide normal as it starts to climb, in units of `spread`. Wider ones may overflow.
         blind_share: Of the budget, for waves that look beyond an edge of the support.
         weight_floor: The share of draws that all modes split evenly, since their masses are only bounds.
+        usual_fit: The iterations of a normal's fit. A later wave waits for slow starts while that costs less.
         lbfgs: See `LBFGS`.
         gaussian: See `GaussianVI`.
         use_differences: Take central differences, for a gradient that exists but is NaN.
@@ -158,8 +159,8 @@ def find_modes(
     plan = dataclasses.replace(plan, init=init)
 
     def explore(search: Search) -> Search:
-        starts, frame, seed, iterations, blur = plan_wave(plan, search, key)
-        peaks, iterations = maximize(target, starts, frame, seed, iterations, options.lbfgs, blur)
+        starts, frame, seed, iterations, blur, patience = plan_wave(plan, search, key)
+        peaks, iterations = maximize(target, starts, frame, seed, iterations, options.lbfgs, blur, patience)
         search, index, (origin, factor, iterations) = choose_peak(plan, search, frame, peaks, iterations)
         normal, iterations = fit_gaussian(target, origin, factor, iterations, options.gaussian)
         return record(plan, search, index, origin, normal, iterations)

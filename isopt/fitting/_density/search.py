@@ -45,6 +45,7 @@ class SearchOptions:
     trial_width: float = 0.1
     blind_share: float = 0.1
     weight_floor: float = 0.1
+    usual_fit: int = 10
     lbfgs: LBFGS = LBFGS()  # noqa: RUF009
     gaussian: GaussianVI = GaussianVI()  # noqa: RUF009
 

@@ -1,5 +1,7 @@
 """Where each wave of the search for modes starts."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,17 @@ from isopt.fitting._target import apply
 from isopt.proposals._base import normal_quantile
 
 
+class Wave(NamedTuple):
+    """The arguments of `maximize`."""
+
+    starts: Array
+    frame: Array
+    seed: Array
+    iterations: Array
+    blur: Blur | None
+    patience: Array
+
+
 def _trial_start(plan: Plan, search: Search) -> tuple[Array, Array]:
     """The mean and widths that a trial climbs from."""
     peak = take(search.peaks, (..., search.peaks.values.argmax()))
@@ -31,8 +44,8 @@ def _trial_start(plan: Plan, search: Search) -> tuple[Array, Array]:
 
 
 @bookkeeping
-def plan_wave(plan: Plan, search: Search, key: Array) -> tuple[Array, Array, Array, Array, Blur | None]:
-    """The starts, frame, seed, iterations and blur of L-BFGS. It rests while a peak is waiting."""
+def plan_wave(plan: Plan, search: Search, key: Array) -> Wave:
+    """The next climb. It has no iterations while a peak is waiting."""
     is_trial, is_blurred = search.trial != NO_TRIAL, wants_blur(plan, search)
     dim, count = search.peaks.points.shape
     best = take(search.found.affine, search.found.log_mass.argmax())
@@ -62,4 +75,7 @@ def plan_wave(plan: Plan, search: Search, key: Array) -> tuple[Array, Array, Arr
         0.4 * (plan.budget - search.spent), plan.lbfgs_cost, plan.options.lbfgs.max_iterations
     )
     is_due = is_wave_due(plan, search) | (is_trial & plan.can_blur)
-    return starts, frame, seed, is_due * iterations, blur
+    # A start that is cut short gets a normal of its own, which in many dimensions costs more than waiting.
+    fits_stragglers = (search.waves > 0) & ~is_blurred & ~is_trial
+    patience = affordable(plan.options.usual_fit * plan.gaussian_cost, plan.lbfgs_cost, iterations)
+    return Wave(starts, frame, seed, is_due * iterations, blur, fits_stragglers * patience)
