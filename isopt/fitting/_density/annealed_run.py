@@ -6,7 +6,6 @@ from typing import NamedTuple
 from jax import Array
 
 from isopt._core import clock, scalars
-from isopt._core.control import is_eager
 from isopt._core.keys import subkey
 from isopt._core.report import FitReport, Info
 from isopt._core.scalars import Scalar
@@ -18,7 +17,6 @@ from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._density.refit import TransportRefit
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import Proposal
-from isopt.proposals._hierarchical import Hierarchical
 
 
 class _Attempt(NamedTuple):
@@ -77,7 +75,7 @@ class AnnealedRun(ChainOptions):
             many standard deviations from the mean.
         num_kept: The moves whose draws are kept, for quantiles and derivatives.
         max_kept_numbers: Fewer are kept where they would hold more numbers than this, but at least four.
-        refit: What improves a hierarchical transport from chains that prove slow, or None.
+        refit: What fits a better proposal to chains that prove slow, or None.
 
     References:
         Neal (2001), Annealed importance sampling.
@@ -92,7 +90,7 @@ class AnnealedRun(ChainOptions):
         # A fit that has failed is only looked at, in as few moves as there can be.
         limit = scalars.real(scalars.where(state.status != 0, 0, budget.total))
         attempt = self._ascend(key, problem, state.proposal, budget.spent, limit)
-        if self.refit is not None and isinstance(state.proposal, Hierarchical) and is_eager():
+        if self.refit is not None and self.refit._suits(problem, state, budget):
             attempt, report = self._finish_or_refit(subkey(key, 3), attempt, self.refit)
         else:
             attempt = attempt.finished()
@@ -138,8 +136,7 @@ class AnnealedRun(ChainOptions):
     ) -> tuple[_Attempt, FitReport]:
         """The attempt that counts, and the report of all. Draws that were fitted to do not count."""
         sampler = attempt.sampler
-        problem, transport, limit = sampler.problem, sampler.annealer.bridge.proposal, sampler.annealer.limit
-        assert isinstance(transport, Hierarchical)
+        problem, proposal, limit = sampler.problem, sampler.annealer.bridge.proposal, sampler.annealer.limit
 
         def pays(last: Round) -> bool:
             now = attempt._replace(last=last)
@@ -151,11 +148,11 @@ class AnnealedRun(ChainOptions):
         first = attempt._replace(last=sampler.run(attempt.last, pauses=pays))
         if not pays(first.last) or clock.is_late():
             return first, first.report
-        better, info = refit._fit(subkey(key, 0), problem, transport, first.last.chains.kept)
+        better, info = refit._fit(subkey(key, 0), problem, proposal, first.last.chains.kept)
         if better is None:
             first = first.finished()
             return first, first.report + info
-        spent = first.last.chains.effort.spent
+        spent = scalars.real(first.last.chains.effort.spent + info.evaluations)
         second = self._ascend(subkey(key, 1), problem, better, spent, limit).finished()
         was_cut_short = clock.is_late() and second.spent_on_moves < first.spent_on_moves
         return first if was_cut_short else second, first.report + info + second.report

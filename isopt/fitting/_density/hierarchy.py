@@ -14,7 +14,7 @@ from scipy import special
 from isopt._adaptation import gradients
 from isopt._adaptation.descend import FIT_BLOCK, descend
 from isopt._core import clock, scalars
-from isopt._core.control import always, compiled, repeat_while, when
+from isopt._core.control import always, compiled, is_eager, repeat_while, when
 from isopt._core.keys import subkey
 from isopt._core.layout import Layout
 from isopt._core.pytrees import finite_or, real_dtype, take
@@ -30,6 +30,7 @@ from isopt.fitting._flows import as_flows, components
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.fitting._target import Target
 from isopt.proposals._affine import Frame
+from isopt.proposals._base import Proposal
 from isopt.proposals._flow import Flow
 from isopt.proposals._hierarchical import Hierarchical
 
@@ -59,6 +60,7 @@ class HierarchicalTransport:
         least_progress: Below `tolerable_variance`, a round that leaves more than this share of the variance
             is the last. What remains is then beyond the transport's form.
         compile_seconds: What compiling the training takes on one core. It is part of the first round's cost.
+        shaping_seconds: The same for a transport that is not trained, with the moves through it.
     """
 
     rounds: tuple[int, ...] = (500, 1000)
@@ -72,6 +74,7 @@ class HierarchicalTransport:
     tolerable_share: float = 0.01
     least_progress: float = 0.75
     compile_seconds: float = 2.5
+    shaping_seconds: float = 1.5
 
     def suits(self, problem: Problem, state: State, budget: Budget) -> Scalar:
         """The condition that the density has one smooth mode, and that a round can be afforded."""
@@ -81,19 +84,30 @@ class HierarchicalTransport:
             suits &= (modes.num_modes == 1) & ~modes.has_edge & (not modes.used_differences)
         return suits & self._can_afford(self.rounds[0], budget.spend(self.batch_size))
 
+    def pays(self, problem: Problem, state: State, budget: Budget) -> Scalar:
+        """The condition that it `suits`, and saves an annealed run more time than it takes to compile."""
+        problem = problem._as(DensityProblem, self, "fit and estimate")
+        pays = _log_variance(state) > self._break_even(problem, self.shaping_seconds)
+        # Under `jit` it is compiled whether it runs or not.
+        return self.suits(problem, state, budget) & (pays | (not is_eager()))
+
     def _with_target(self, problem: Problem) -> DensityProblem | DrawsProblem:
         if isinstance(problem, DrawsProblem):
             return problem
         return problem._as(DensityProblem, self, "fit, estimate and evidence")
 
-    def _break_even(self, problem: DensityProblem | DrawsProblem) -> Scalar:
-        """The variance of the log weights above which the first round pays."""
+    def _break_even(self, problem: DensityProblem | DrawsProblem, seconds: float, steps: int = 0) -> Scalar:
+        """The variance of the log weights above which so much compiling and training pay."""
         if isinstance(problem, DrawsProblem):
             return self.tolerable_variance
-        compiling = Costs.of(problem.target, self.batch_size).in_gradients(self.compile_seconds)
+        compiling = Costs.of(problem.target, self.batch_size).in_gradients(seconds)
         # A path gradient takes the transport both ways, and costs about two of a move's.
-        cost = 2 * self.rounds[0] * self.batch_size + compiling
+        cost = 2 * steps * self.batch_size + compiling
         return scalars.minimum(cost * problem.tol**2 / self.gradients_per_variance, self.tolerable_variance)
+
+    def _around(self, proposal: Proposal, problem: DensityProblem | DrawsProblem) -> Hierarchical:
+        """The untrained transport. It takes `batch_size` evaluations."""
+        return _survey(problem.target, _heaviest_frame(proposal), problem.layout, self)
 
     def _steps(self, index: Scalar) -> Scalar:
         return scalars.pick((*self.rounds, 0), index)
@@ -105,11 +119,12 @@ class HierarchicalTransport:
         problem = self._with_target(problem)
         if not problem.target.has_gradient:
             raise ValueError("HierarchicalTransport needs a density that JAX can differentiate.")
-        untrained = _survey(problem.target, _heaviest_frame(state), problem.layout, self)
+        untrained = self._around(state.proposal, problem)
+        first_break_even = self._break_even(problem, self.compile_seconds, self.rounds[0])
         later_break_even = min(self.tolerable_variance, self.tolerable_share * problem.dim)
 
         def goes_on(so_far: _Training) -> Scalar:
-            break_even = scalars.where(so_far.rounds == 0, self._break_even(problem), later_break_even)
+            break_even = scalars.where(so_far.rounds == 0, first_break_even, later_break_even)
             pays = so_far.log_variance > break_even
             pays &= so_far.log_variance <= self.least_progress * so_far.variance_before
             pays |= so_far.log_variance > self.tolerable_variance
@@ -124,11 +139,8 @@ class HierarchicalTransport:
             spent = scalars.real(so_far.spent + steps * self.batch_size)
             return _Training(transport, scalars.read(log_variance), so_far.log_variance, rounds + 1, spent)
 
-        # A search caps the variance that it reports, so the cap stands for any larger one.
-        is_capped = state.variance >= lognormal_variance(scalars.real(math.inf)) / 2
-        log_variance = scalars.real(scalars.where(is_capped, math.inf, scalars.log(1 + state.variance)))
-        unknown = scalars.real(math.inf)
-        first = _Training(untrained, log_variance, unknown, scalars.integer(0), scalars.real(self.batch_size))
+        unknown, surveyed = scalars.real(math.inf), scalars.real(self.batch_size)
+        first = _Training(untrained, _log_variance(state), unknown, scalars.integer(0), surveyed)
         last = repeat_while(goes_on, train, first)
 
         spent = scalars.real(last.spent + margins.EVALUATIONS * min(self.num_hyper, problem.dim))
@@ -150,8 +162,14 @@ class _Training(NamedTuple):
     spent: Scalar
 
 
-def _heaviest_frame(state: State) -> Frame:
-    flows = as_flows(state.proposal)
+def _log_variance(state: State) -> Scalar:
+    # A search caps the variance that it reports, so the cap stands for any larger one.
+    is_capped = state.variance >= lognormal_variance(scalars.real(math.inf)) / 2
+    return scalars.real(scalars.where(is_capped, math.inf, scalars.log(1 + state.variance)))
+
+
+def _heaviest_frame(proposal: Proposal) -> Frame:
+    flows = as_flows(proposal)
     if isinstance(flows, Flow):
         return flows.frame
     stack, log_weights = components(flows)

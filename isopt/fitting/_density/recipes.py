@@ -56,7 +56,7 @@ def flow() -> Stage:
 
 def _transport() -> Stage:
     training = HierarchicalTransport()
-    return when(training.suits, training)
+    return when(training.pays, training)
 
 
 def annealed() -> Stage:
@@ -73,7 +73,11 @@ RECIPES: dict[str, Callable[[], Stage]] = {
 # `fit` must return a proposal that serves alone, but `estimate` need not.
 ESTIMATE_RECIPES = RECIPES | {"auto": lambda: chain(gaussian(), Escalation())}
 # `posterior` adds an annealed run to those that lack one.
-_POSTERIOR_RECIPES = RECIPES | {"auto": annealed, "flow": lambda: chain(gaussian(), FlowTraining())}
+_POSTERIOR_RECIPES = RECIPES | {
+    "auto": annealed,
+    "gaussian": lambda: chain(gaussian(), AnnealedRun(refit=None)),
+    "flow": lambda: chain(gaussian(), FlowTraining()),
+}
 _LOG_Z_SLACK = 5.0  # a twentieth of a nat changes no Bayes factor, and a hundredth costs more than all means
 
 

@@ -12,12 +12,15 @@ from jax import Array
 
 from isopt._adaptation.descend import FIT_BLOCK, descend
 from isopt._core.box import Box
-from isopt._core.control import always, compiled
+from isopt._core.control import always, compiled, is_eager
 from isopt._core.pytrees import finite_or
 from isopt._core.report import Info
 from isopt.fitting._density.costs import Costs
-from isopt.fitting._density.hierarchy import adam
+from isopt.fitting._density.hierarchy import HierarchicalTransport, adam
 from isopt.fitting._density.problem import DensityProblem
+from isopt.fitting._stage import Budget, State
+from isopt.proposals._base import Proposal
+from isopt.proposals._flow import Flow
 from isopt.proposals._hierarchical import Hierarchical
 
 
@@ -26,7 +29,8 @@ class TransportRefit:
     """When and how `AnnealedRun` fits a hierarchical transport to its chains, and starts anew from it.
 
     It maximises the mean of log q over their draws. The new transport is taken only if that mean also rises
-    on groups of chains that were held out. It happens at most once, and only outside `jit`.
+    on groups of chains that were held out. It happens at most once, only outside `jit`, and only where the
+    proposal is such a transport or one normal.
 
     Attributes:
         dear_gradients: For each effective draw. Chains that take fewer gain little from a new transport.
@@ -37,6 +41,7 @@ class TransportRefit:
         rate: Adam's peak learning rate.
         held_out: The share of the chains.
         seconds: What compiling and running the training take on one core.
+        transport: Gives the form of the transport, where the proposal is a normal.
 
     References:
         Gabrié, Rotskoff and Vanden-Eijnden (2022), Adaptive Monte Carlo augmented with normalizing flows.
@@ -49,6 +54,13 @@ class TransportRefit:
     rate: float = 0.01
     held_out: float = 0.125
     seconds: float = 2.5
+    transport: HierarchicalTransport = HierarchicalTransport()  # noqa: RUF009
+
+    def _suits(self, problem: DensityProblem, state: State, budget: Budget) -> bool:
+        proposal = state.proposal
+        is_normal = isinstance(proposal, Flow) and proposal.body is None
+        has_form = is_normal or isinstance(proposal, Hierarchical)
+        return is_eager() and has_form and bool(self.transport.suits(problem, state, budget))
 
     def _pays(self, problem: DensityProblem, per_draw: float, spent: float, remaining: float) -> bool:
         """For a run that takes `per_draw` gradients for each effective draw. The other two are gradients."""
@@ -56,13 +68,17 @@ class TransportRefit:
         return per_draw > self.dear_gradients and self.saving * remaining > spent + training
 
     def _fit(
-        self, key: Array, problem: DensityProblem, transport: Hierarchical, kept: tuple[Array, ...]
+        self, key: Array, problem: DensityProblem, proposal: Proposal, kept: tuple[Array, ...]
     ) -> tuple[Hierarchical | None, Info]:
         """The new transport, or None if it is no better."""
+        if isinstance(proposal, Hierarchical):
+            start, spent = proposal, 0
+        else:
+            start, spent = self.transport._around(proposal, problem), self.transport.batch_size
         fitted, held = _split(kept, problem.box, problem.dim, self.held_out)
-        trained = _train(key, transport, fitted, self)
-        gain = float(_mean_log_density(trained, held)) - float(_mean_log_density(transport, held))
-        return trained if gain > 0 else None, Info("transport refit", 0, {"gain": gain})
+        trained = _train(key, start, fitted, self)
+        gain = float(_mean_log_density(trained, held)) - float(_mean_log_density(proposal, held))
+        return trained if gain > 0 else None, Info("transport refit", spent, {"gain": gain})
 
 
 @compiled("dim", "share", is_trivial=always)
@@ -75,8 +91,8 @@ def _split(kept: tuple[Array, ...], box: Box | None, dim: int, share: float) -> 
 
 
 @compiled(is_trivial=always)
-def _mean_log_density(transport: Hierarchical, draws: Array) -> Array:
-    return transport._log_density(draws).mean()
+def _mean_log_density(proposal: Proposal, draws: Array) -> Array:
+    return proposal._log_density(draws).mean()
 
 
 @compiled("options", is_brief=always)
