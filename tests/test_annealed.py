@@ -100,6 +100,53 @@ def test_without_training_a_hyperparameter_still_gets_its_long_tail():
     np.testing.assert_allclose(np.quantile(draws, levels), stats.loggamma.ppf(levels, 1), rtol=0.1)
 
 
+def test_a_transport_is_compiled_only_where_it_pays():
+    def has_transport(shape):
+        result = annealed(shape, init=np.zeros(8), method="annealed")
+        assert_right(result, shape, log_z=special.gammaln(shape).sum())
+        return "hierarchical transport" in str(result.fit_report)
+
+    assert not has_transport(np.full(8, 50.0))
+    assert has_transport(np.full(8, 0.2))
+
+
+def bounded_funnel(x):
+    """Its scale is lognormal."""
+    return funnel(x.at[7].set(jnp.log(x[7]))) - jnp.log(x[7])
+
+
+def refitted(refit, *stages):
+    method = fitting.chain(fitting.ModeSearch(), *stages, fitting.AnnealedRun(refit=refit))
+    lower = np.where(np.arange(24) == 7, 0, -np.inf)
+    return isopt.estimate(
+        KEY,
+        bounded_funnel,
+        lambda x: jnp.log(x[7]) ** 2,
+        init=np.ones(24),
+        lower=lower,
+        tol=0.02,
+        method=method,
+    )
+
+
+def test_slow_chains_teach_a_better_proposal():
+    result = refitted(fitting.TransportRefit(seconds=0))
+    assert_right(result, 1, log_z=24 * LOG_ROOT, stderr_below=0.03)
+    report = result.fit_report
+    # The best normal is log(1 + 2 · 23) / 2 = 1.9 nats from the funnel even in the kinder direction.
+    assert report["transport refit"].findings["gain"] > 1.9
+    assert report["moves"].runs == 2
+    assert result.num_evaluations == report.evaluations
+
+
+def test_a_refit_that_is_no_better_leaves_the_chains_as_they_were():
+    transport = fitting.HierarchicalTransport()
+    result = refitted(fitting.TransportRefit(dear_gradients=0, saving=100, seconds=0, rate=0), transport)
+    plain = refitted(None, transport)
+    assert result.fit_report["transport refit"].findings["gain"] == 0
+    assert (result.value, result.log_z, result.stderr) == (plain.value, plain.log_z, plain.stderr)
+
+
 def test_auto_turns_to_it_where_a_proposal_is_hopeless():
     # Each of the skewed factors multiplies the variance of the weights, and a flow is not allowed to mend it.
     escalation = Escalation(refinement=fitting.Refinement(training=None))

@@ -67,8 +67,8 @@ def is_unseen(mean: Array, sd: Array) -> Array:
 
 def with_unseen(stderr: Array, rows: Array, ess: Array) -> Array:
     """The errors, with `no_hit_error` for each row that is all 0 or all 1."""
-    is_even = (rows == 0).all(1) | (rows == 1).all(1)
-    return jnp.where(is_even & (ess > 0), no_hit_error(jnp.where(ess > 0, ess, 1)), stderr)
+    is_one_sided = (rows == 0).all(1) | (rows == 1).all(1)
+    return jnp.where(is_one_sided & (ess > 0), no_hit_error(jnp.where(ess > 0, ess, 1)), stderr)
 
 
 def weighted_mean(weights: Array, rows: Array) -> tuple[Array, Array]:

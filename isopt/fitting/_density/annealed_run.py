@@ -17,6 +17,8 @@ from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._density.refit import TransportRefit
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import Proposal
+from isopt.proposals._flow import Flow
+from isopt.proposals._layers import MIN_RATE
 
 
 class _Attempt(NamedTuple):
@@ -75,6 +77,8 @@ class AnnealedRun(ChainOptions):
             many standard deviations from the mean.
         num_kept: The moves whose draws are kept, for quantiles and derivatives.
         max_kept_numbers: Fewer are kept where they would hold more numbers than this, but at least four.
+        tail_share: How much of the lengthening of a normal's or a flow's tails is kept. All of it bounds the
+            weights, but is stiff, and doubles the gradients.
         refit: What fits a better proposal to chains that prove slow, or None.
 
     References:
@@ -82,6 +86,7 @@ class AnnealedRun(ChainOptions):
         Hoffman et al. (2019), NeuTra-lizing bad geometry in Hamiltonian Monte Carlo using neural transport.
     """
 
+    tail_share: float = 0.6
     refit: TransportRefit | None = TransportRefit()  # noqa: RUF009
 
     def __call__(self, key: Array, problem: Problem, state: State, budget: Budget) -> tuple[State, FitReport]:
@@ -89,7 +94,7 @@ class AnnealedRun(ChainOptions):
         self._check(state.proposal, budget)
         # A fit that has failed is only looked at, in as few moves as there can be.
         limit = scalars.real(scalars.where(state.status != 0, 0, budget.total))
-        attempt = self._ascend(key, problem, state.proposal, budget.spent, limit)
+        attempt = self._ascend(key, problem, self._softened(state.proposal), budget.spent, limit)
         if self.refit is not None and self.refit._suits(problem, state, budget):
             attempt, report = self._finish_or_refit(subkey(key, 3), attempt, self.refit)
         else:
@@ -114,6 +119,12 @@ class AnnealedRun(ChainOptions):
             raise ValueError(
                 f"max_evaluations={budget.total:,} is too small to anneal. Allow at least {least:,}."
             )
+
+    def _softened(self, proposal: Proposal) -> Proposal:
+        if not isinstance(proposal, Flow):
+            return proposal
+        tails = MIN_RATE + self.tail_share * (scalars.read(proposal.tails) - MIN_RATE)
+        return dataclasses.replace(proposal, tails=scalars.real(tails))
 
     def _ascend(
         self, key: Array, problem: DensityProblem, proposal: Proposal, spent: Scalar, limit: Scalar
