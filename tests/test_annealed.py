@@ -135,13 +135,14 @@ def test_slow_chains_teach_a_better_proposal():
     report = result.fit_report
     # The best normal is log(1 + 2 · 23) / 2 = 1.9 nats from the funnel even in the kinder direction.
     assert report["transport refit"].findings["gain"] > 1.9
-    assert report["moves"].runs == 2
+    assert report["tuning"].runs > 1
     assert result.num_evaluations == report.evaluations
 
 
 def test_a_refit_that_is_no_better_leaves_the_chains_as_they_were():
     transport = fitting.HierarchicalTransport()
-    result = refitted(fitting.TransportRefit(dear_gradients=0, saving=100, seconds=0, rate=0), transport)
+    idle = fitting.TransportRefit(dear_gradients=0, usual_moves=0, saving=100, seconds=0, rate=0)
+    result = refitted(idle, transport)
     plain = refitted(None, transport)
     assert result.fit_report["transport refit"].findings["gain"] == 0
     assert (result.value, result.log_z, result.stderr) == (plain.value, plain.log_z, plain.stderr)
@@ -160,3 +161,12 @@ def test_auto_turns_to_it_where_a_proposal_is_hopeless():
 def test_a_budget_too_small_to_anneal_is_refused():
     with pytest.raises(ValueError, match="too small to anneal"):
         annealed(3.0, init=0.0, method="annealed", max_evaluations=5000)
+
+
+def test_chains_that_prove_slow_after_the_ascent_start_anew():
+    eager = fitting.TransportRefit(dear_gradients=0, usual_moves=0, saving=100, seconds=0)
+    barely_trained = fitting.HierarchicalTransport(rounds=(50,))
+    result = refitted(eager, barely_trained)
+    assert_right(result, 1, log_z=24 * LOG_ROOT, stderr_below=0.03)
+    assert result.fit_report["moves"].runs == 2
+    assert result.num_evaluations == result.fit_report.evaluations

@@ -1,49 +1,22 @@
 """End a fit with an annealed run: an ascent from the proposal, and chains that go on after it."""
 
 import dataclasses
-from typing import NamedTuple
 
 from jax import Array
 
-from isopt._core import clock, scalars
+from isopt._core import scalars
 from isopt._core.keys import subkey
-from isopt._core.report import FitReport, Info
-from isopt._core.scalars import Scalar
-from isopt._sampling.annealed import Annealer, Effort, effective_share
-from isopt._sampling.hamiltonian import Bridge
+from isopt._core.report import FitReport
+from isopt._sampling.annealed import Effort
 from isopt.fitting._density.annealed_result import Evidence, conclude
-from isopt.fitting._density.chains import ChainOptions, Round, Sampler
+from isopt.fitting._density.attempt import Tuned
+from isopt.fitting._density.chains import ChainOptions
 from isopt.fitting._density.problem import DensityProblem
 from isopt.fitting._density.refit import TransportRefit
 from isopt.fitting._stage import Budget, Problem, State
 from isopt.proposals._base import Proposal
 from isopt.proposals._flow import Flow
 from isopt.proposals._layers import MIN_RATE
-
-
-class _Attempt(NamedTuple):
-    """An annealed run from one proposal."""
-
-    sampler: Sampler
-    last: Round
-    rows: FitReport  # up to the end of its ascents
-
-    @property
-    def worst(self) -> Scalar:
-        return self.last.moments.error_share.max(initial=0)
-
-    @property
-    def spent_on_moves(self) -> Scalar:
-        return self.last.chains.effort.spent - self.sampler.ascents.effort.spent
-
-    @property
-    def report(self) -> FitReport:
-        chains = self.last.chains
-        findings = {"length": chains.length, "step": chains.tuning.step, "divergent": chains.divergent_share}
-        return self.rows + Info("moves", self.spent_on_moves, findings)
-
-    def finished(self) -> "_Attempt":
-        return self._replace(last=self.sampler.run(self.last))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,17 +67,18 @@ class AnnealedRun(ChainOptions):
         self._check(state.proposal, budget)
         # A fit that has failed is only looked at, in as few moves as there can be.
         limit = scalars.real(scalars.where(state.status != 0, 0, budget.total))
-        attempt = self._ascend(key, problem, self._softened(state.proposal), budget.spent, limit)
+        effort = Effort(budget.spent, scalars.real(0))
+        pilot = Tuned.of(key, problem, self, self._softened(state.proposal), effort, limit)
         if self.refit is not None and self.refit._suits(problem, state, budget):
-            attempt, report = self._finish_or_refit(subkey(key, 3), attempt, self.refit)
+            attempt, report = self.refit._run(subkey(key, 5), pilot)
         else:
-            attempt = attempt.finished()
+            attempt = pilot.ascended().finished()
             report = attempt.report
 
-        sampler, (chains, moments, *_) = attempt.sampler, attempt.last
-        proposal = sampler.annealer.bridge.proposal
-        evidence = Evidence.of(sampler.ascents, chains, problem.log_z_tol)
+        chains, moments = attempt.last.chains, attempt.last.moments
+        evidence = Evidence.of(attempt.sampler.ascents, chains, problem.log_z_tol)
         chains = chains._replace(effort=chains.effort._replace(spent=budget.spend(report.evaluations).spent))
+        proposal = attempt.pilot.proposal
         run = conclude(key, problem, problem._to_user(proposal), evidence, chains, moments, self)
         return state.replace(is_done=True).note(run=run), report
 
@@ -125,45 +99,3 @@ class AnnealedRun(ChainOptions):
             return proposal
         tails = MIN_RATE + self.tail_share * (scalars.read(proposal.tails) - MIN_RATE)
         return dataclasses.replace(proposal, tails=scalars.real(tails))
-
-    def _ascend(
-        self, key: Array, problem: DensityProblem, proposal: Proposal, spent: Scalar, limit: Scalar
-    ) -> _Attempt:
-        bridge = Bridge(proposal, problem.target)
-        annealer = Annealer(bridge, self, problem.tol, limit, problem.progress, problem.target.is_cheap)
-        pilot, tuning, tuned = annealer.pilot(subkey(key, 0), Effort(spent, scalars.real(0)))
-        ascents = annealer.ascents(subkey(key, 1), pilot, tuning, tuned, problem.log_z_tol)
-        findings = {
-            "temperatures": ascents.temperatures,
-            "effective share": effective_share(ascents.log_sums),
-        }
-        rows = FitReport() + Info("tuning", tuned.spent - spent, {"step": tuning.step, "path": tuning.length})
-        rows += Info("ascent", ascents.effort.spent - tuned.spent, findings, ascents.count)
-        sampler = Sampler(subkey(key, 2), problem, annealer, ascents, self)
-        return _Attempt(sampler, sampler.start(tuning), rows)
-
-    def _finish_or_refit(
-        self, key: Array, attempt: _Attempt, refit: TransportRefit
-    ) -> tuple[_Attempt, FitReport]:
-        """The attempt that counts, and the report of all. Draws that were fitted to do not count."""
-        sampler = attempt.sampler
-        problem, proposal, limit = sampler.problem, sampler.annealer.bridge.proposal, sampler.annealer.limit
-
-        def pays(last: Round) -> bool:
-            now = attempt._replace(last=last)
-            if last.chains.effort.num_invalid > 0:  # a new start must not hide a NaN
-                return False
-            remaining = min((last.shortfall - 1) * now.spent_on_moves, limit - last.chains.effort.spent)
-            return refit._pays(problem, now.worst**2 * now.spent_on_moves, now.rows.evaluations, remaining)
-
-        first = attempt._replace(last=sampler.run(attempt.last, pauses=pays))
-        if not pays(first.last) or clock.is_late():
-            return first, first.report
-        better, info = refit._fit(subkey(key, 0), problem, proposal, first.last.chains.kept)
-        if better is None:
-            first = first.finished()
-            return first, first.report + info
-        spent = scalars.real(first.last.chains.effort.spent + info.evaluations)
-        second = self._ascend(subkey(key, 1), problem, better, spent, limit).finished()
-        was_cut_short = clock.is_late() and second.spent_on_moves < first.spent_on_moves
-        return first if was_cut_short else second, first.report + info + second.report

@@ -34,6 +34,10 @@ class ChainOptions(AnnealingOptions):
     num_kept: int = 16
     max_kept_numbers: int = 2**24
 
+    def num_slots(self, width: int) -> int:
+        """The moves whose draws are kept, if each draw has so many numbers."""
+        return min(max(self.max_kept_numbers // (width * self.num_particles), 4), self.num_kept)
+
 
 class Chains(NamedTuple):
     """Where the chains stand, and what they have seen."""
@@ -84,7 +88,7 @@ class Sampler:
     def start(self, tuning: Tuning) -> Round:
         problem, options = self.problem, self.options
         width = problem.dim + (0 if problem.integrand.f is None else problem.output.size)
-        slots = min(max(options.max_kept_numbers // (width * options.num_particles), 4), options.num_kept)
+        slots = options.num_slots(width)
         zero = scalars.real(0)
         chains = Chains(
             rung=self.ascents.last,
