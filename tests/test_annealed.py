@@ -115,7 +115,7 @@ def bounded_funnel(x):
     return funnel(x.at[7].set(jnp.log(x[7]))) - jnp.log(x[7])
 
 
-def refitted(refit, *stages):
+def refitted(refit, *stages, **options):
     method = fitting.chain(fitting.ModeSearch(), *stages, fitting.AnnealedRun(refit=refit))
     lower = np.where(np.arange(24) == 7, 0, -np.inf)
     return isopt.estimate(
@@ -126,6 +126,7 @@ def refitted(refit, *stages):
         lower=lower,
         tol=0.02,
         method=method,
+        **options,
     )
 
 
@@ -170,3 +171,11 @@ def test_chains_that_prove_slow_after_the_ascent_start_anew():
     assert_right(result, 1, log_z=24 * LOG_ROOT, stderr_below=0.03)
     assert result.fit_report["moves"].runs == 2
     assert result.num_evaluations == result.fit_report.evaluations
+
+
+@pytest.mark.filterwarnings("ignore::isopt.ReliabilityWarning")
+@pytest.mark.parametrize("budget", [400_000, 900_000])
+def test_a_refit_keeps_to_the_budget(budget):
+    result = refitted(fitting.TransportRefit(saving=100, seconds=0), max_evaluations=budget)
+    assert result.fit_report["transport refit"].runs >= 1
+    assert result.num_evaluations == result.fit_report.evaluations <= budget

@@ -55,9 +55,11 @@ class Tuned:
         return self.of(subkey(self.key, 3), self.problem, self.options, proposal, effort, self.annealer.limit)
 
     def draws(self) -> tuple[tuple[Array, ...], Effort]:
-        """The points after each of some more moves. Only outside `jit`."""
+        """The points after each of some more moves, for as long as they can be afforded. Only outside `jit`."""
         rung, effort, points = self.rung, self.effort, []
         for _ in range(self.options.num_slots(self.problem.dim)):
+            if not self.annealer.can_afford(self.tuning, effort):
+                break
             swarm, _, effort = self.annealer.move(subkey(self.key, 4), rung, self.tuning, effort)
             rung = rung._replace(swarm=swarm, visits=rung.visits + 1)
             points.append(swarm.points)

@@ -91,7 +91,10 @@ class TransportRefit:
         if clock.is_late() or not self._pays(pilot, per_draw, remaining, pilot.effort, restart):
             return pilot, FitReport()
         draws, effort = pilot.draws()
-        better, info = self._fit(key, pilot, draws, None)
+        if draws and pilot.annealer.can_afford(pilot.tuning, effort):
+            better, info = self._fit(key, pilot, draws, None)
+        else:
+            better, info = None, Info("transport refit")
         info = dataclasses.replace(info, evaluations=info.evaluations + effort.spent - pilot.effort.spent)
         effort = _after(pilot.effort, info)
         if better is None:
