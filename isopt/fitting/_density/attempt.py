@@ -55,7 +55,7 @@ class Tuned:
         return self.of(subkey(self.key, 3), self.problem, self.options, proposal, effort, self.annealer.limit)
 
     def draws(self) -> tuple[tuple[Array, ...], Effort]:
-        """The points after each of some more moves, for as long as they can be afforded. Only outside `jit`."""
+        """The points after each of some more moves, while they can be afforded. Only outside `jit`."""
         rung, effort, points = self.rung, self.effort, []
         for _ in range(self.options.num_slots(self.problem.dim)):
             if not self.annealer.can_afford(self.tuning, effort):
