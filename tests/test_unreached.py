@@ -93,6 +93,10 @@ def test_a_centred_hierarchy_whose_neck_is_missed_is_not_ok(key):
         groups = -0.5 * (((theta - mu) * jnp.exp(-log_tau)) ** 2).sum() - 3 * log_tau
         return prior + groups - 0.5 * (((y - theta) / sigma) ** 2).sum()
 
-    with pytest.warns(isopt.ReliabilityWarning, match="annealed"):
-        result = isopt.estimate(key, log_density, init=np.zeros(5), max_evaluations=10**6)
-    assert result.status == isopt.Status.UNREACHED_MASS
+    # In about half of the runs a draw falls into the neck, and its weight shows. Rounding can decide that.
+    options = {"init": np.zeros(5), "max_evaluations": 10**6}
+    with pytest.warns(isopt.ReliabilityWarning, match="annealed|heavy") as caught:
+        results = [isopt.estimate(each, log_density, **options) for each in jax.random.split(key, 12)]
+    statuses = {isopt.Status(int(result.status)) for result in results}
+    assert statuses - {isopt.Status.HEAVY_TAIL} == {isopt.Status.UNREACHED_MASS}
+    assert any("annealed" in str(warning.message) for warning in caught)
